@@ -1,0 +1,25 @@
+"""Settings for every test: 64-bit mode, no windows, and one compilation cache for the run."""
+
+import os
+import shutil
+import tempfile
+
+import pytest
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    # Workers and subprocesses inherit the environment, so equal shapes compile once in the whole run.
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.mkdtemp(prefix="qpjax-test-cache-")
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["MPLBACKEND"] = "Agg"
+
+    import jax
+
+    # jaxtyping's pytest plugin may have imported JAX before the environment was set.
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # Not through the environment: a script run in a subprocess must turn this on itself, as it would for a user.
+    jax.config.update("jax_enable_x64", True)
