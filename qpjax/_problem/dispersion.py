@@ -1,0 +1,114 @@
+"""Curves of n or k against the wavelength in micrometres: tables and dispersion formulas."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from qpjax._problem.arrays import as_real, namespace
+from qpjax._problem.pytree import Frozen
+
+
+class Table(Frozen):
+    """Values at rising wavelengths, joined by the monotone cubic of Fritsch and Butland.
+
+    The curve has a continuous slope, and stays between the values at each interval's ends.
+    """
+
+    _data = ("wavelengths", "values", "slopes")
+
+    wavelengths: Float[Array, " rows"]
+    values: Float[Array, " rows"]
+    slopes: Float[Array, " rows"]
+
+    def __init__(self, wavelengths: np.ndarray, values: np.ndarray) -> None:
+        from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+        slopes = np.zeros(1)
+        if len(values) > 1:
+            slopes = PchipInterpolator(wavelengths, values)(wavelengths, 1)
+        columns = zip(self._data, (wavelengths, values, slopes), strict=True)
+        self._set(**{name: as_real(column, name) for name, column in columns})
+
+    def __call__(self, wavelength: Any) -> Any:
+        xp = namespace(self, wavelength)
+        x, y, slope = map(xp.asarray, (self.wavelengths, self.values, self.slopes))
+        if len(x) == 1:
+            return y[0] + xp.zeros_like(wavelength)
+        i = xp.clip(xp.searchsorted(x, wavelength) - 1, 0, len(x) - 2)
+        width = x[i + 1] - x[i]
+        a, b = (x[i + 1] - wavelength) / width, (wavelength - x[i]) / width
+        left = a**2 * (y[i] * (1 + 2 * b) + slope[i] * width * b)
+        right = b**2 * (y[i + 1] * (1 + 2 * a) - slope[i + 1] * width * a)
+        value = left + right
+        return xp.where(value < 0, 0.0, value)  # rounding must not turn a zero into gain
+
+
+class Formula(Frozen):
+    """Dispersion formula 1 to 9 of refractiveindex.info. Missing coefficients are zero."""
+
+    _data = ("coefficients",)
+    _static = ("number",)
+
+    coefficients: Float[Array, " coefficients"]
+    number: int
+
+    def __init__(self, number: int, coefficients: np.ndarray) -> None:
+        count = len(coefficients)
+        size = FIXED_LENGTHS.get(number, max(9 if number == 4 else 1, count | 1))
+        padded = np.pad(coefficients, (0, size - count))
+        self._set(coefficients=as_real(padded, "coefficients"), number=number)
+
+    def __call__(self, wavelength: Any) -> Any:
+        """Return n + 0i, or 0 + ik where the formula gives a negative n^2."""
+        xp = namespace(self, wavelength)
+        gives_square, formula = FORMULAS[self.number]
+        value = formula(xp.asarray(self.coefficients), xp.asarray(wavelength)[..., None])[..., 0]
+        return xp.sqrt(abs(value)) * xp.where(value < 0, 1j, 1) if gives_square else value + 0j
+
+
+def _poles(strength: Any, numerator: Any, denominator: Any) -> Any:
+    """Return sum(strength * numerator / denominator). A term of zero strength has no pole."""
+    absent = (strength == 0) & (denominator == 0)
+    denominator = namespace(absent).where(absent, 1.0, denominator)
+    return (strength * numerator / denominator).sum(axis=-1, keepdims=True)
+
+
+def _powers(c: Any, w: Any) -> Any:
+    return (c[::2] * w ** c[1::2]).sum(axis=-1, keepdims=True)
+
+
+def _formula_4(c: Any, w: Any) -> Any:
+    poles = _poles(c[1:9:4], w ** c[2:9:4], w**2 - c[3:9:4] ** c[4:9:4])
+    return c[0] + poles + _powers(c[9:], w)
+
+
+def _herzberger(c: Any, w: Any) -> Any:
+    poles = _poles(c[1:3], 1, (w**2 - 0.028) ** np.array([1, 2]))
+    return c[0] + poles + c[3] * w**2 + c[4] * w**4 + c[5] * w**6
+
+
+def _retro(c: Any, w: Any) -> Any:
+    ratio = c[0] + _poles(c[1], w**2, w**2 - c[2]) + c[3] * w**2
+    return (1 + 2 * ratio) / (1 - ratio)
+
+
+def _exotic(c: Any, w: Any) -> Any:
+    return c[0] + _poles(c[1], 1, w**2 - c[2]) + _poles(c[3], w - c[4], (w - c[4]) ** 2 + c[5])
+
+
+FIXED_LENGTHS = {7: 6, 8: 4, 9: 6}
+
+# Whether the formula gives n^2 or n, and the formula of the coefficients and the wavelength.
+FORMULAS: dict[int, tuple[bool, Callable[[Any, Any], Any]]] = {
+    1: (True, lambda c, w: 1 + c[0] + _poles(c[1::2], w**2, w**2 - c[2::2] ** 2)),
+    2: (True, lambda c, w: 1 + c[0] + _poles(c[1::2], w**2, w**2 - c[2::2])),
+    3: (True, lambda c, w: c[0] + _powers(c[1:], w)),
+    4: (True, _formula_4),
+    5: (False, lambda c, w: c[0] + _powers(c[1:], w)),
+    6: (False, lambda c, w: 1 + c[0] + _poles(c[1::2], 1, c[2::2] - w**-2)),
+    7: (False, _herzberger),
+    8: (True, _retro),
+    9: (True, _exotic),
+}

@@ -1,0 +1,89 @@
+"""A refractive index that depends on the wavelength."""
+
+import os
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from qpjax._problem.arrays import as_real, namespace, show
+from qpjax._problem.dispersion import Formula, Table
+from qpjax._problem.pytree import Frozen
+from qpjax._problem.rules import Rule, enforce
+
+_SLACK = 1e-14  # a change of unit may round the end of the range to just outside it
+
+
+class Material(Frozen):
+    """The complex index n + ik of a medium over a range of wavelengths. Use `from_file`.
+
+    `range_um` holds the shortest and the longest vacuum wavelength, in micrometres.
+    """
+
+    _data = ("_n", "_k", "range_um")
+
+    _n: Table | Formula
+    _k: Table | None
+    range_um: Float[Array, "2"]
+    _name: str = "the material"  # a note, so that the name causes no compilation
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise ValueError(
+            "Read a Material with Material.from_file(path). "
+            "For a constant index, give the stack the number n + ik itself."
+        )
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], *, unit: str | None = None) -> "Material":
+        """Read a refractiveindex.info YAML file, or a text table of wavelength, n and k.
+
+        `unit` is that of a table's wavelengths, such as "nm", "um" or "eV". It is needed only
+        where the file does not state one.
+        """
+        from qpjax._files.material import read_material  # YAML is imported only when needed
+
+        n, k, span = read_material(path, unit)
+        name = os.path.basename(path)
+        return cls._unchecked(_n=n, _k=k, range_um=as_real(span, "range"), _name=name)
+
+    def index(self, *, wavelength_um: Any) -> Complex[Array, "..."]:
+        """Return n + ik at vacuum wavelengths in micrometres, differentiably.
+
+        Out of range, a concrete wavelength raises a ValueError and a traced one gives NaN.
+        """
+        wavelength = as_real(wavelength_um, "wavelength_um")
+        enforce([in_range(self, wavelength)])
+        return self._index(wavelength)
+
+    def lossless(self) -> "Material":
+        """Return the same material with k = 0, as a top layer needs. The range is kept."""
+        return self._replace(_k=None)
+
+    def _index(self, wavelength: Any) -> Complex[Array, "..."]:
+        xp = namespace(self, wavelength)
+        with np.errstate(all="ignore"):
+            index = self._n(wavelength) + 1j * (0.0 if self._k is None else self._k(wavelength))
+            # A product, so that the derivative is NaN along with the value.
+            return index * xp.where(_covers((self.range_um, wavelength)), 1.0, np.nan)
+
+    def __repr__(self) -> str:
+        return f"Material({self._name}, range_um={show(self.range_um)})"
+
+
+def in_range(material: Material, wavelength_um: Any, place: str = "") -> Rule:
+    """Return the rule that `material` has data at each wavelength."""
+
+    def explain(subject: Any, i: int) -> str:
+        (low, high), wavelengths = subject
+        return (
+            f"The wavelength {show(np.ravel(wavelengths)[i])} µm is outside the range of "
+            f"{material._name}{place}, {show(low)} to {show(high)} µm. Check the wavelength's "
+            "unit, or use data that cover it."
+        )
+
+    return Rule((material.range_um, wavelength_um), _covers, explain)
+
+
+def _covers(subject: Any) -> Any:
+    span, wavelength = subject
+    return (wavelength >= span[0] * (1 - _SLACK)) & (wavelength <= span[1] * (1 + _SLACK))

@@ -1,0 +1,54 @@
+"""Rules on values, stated once: they raise on concrete input and give a flag on traced input."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from qpjax._problem.arrays import is_traced, namespace, show, to_numpy
+
+
+class Rule(NamedTuple):
+    """`holds(subject)` is true entry by entry; `explain(subject, i)` says why entry i is not."""
+
+    subject: Any
+    holds: Callable[[Any], Any]
+    explain: Callable[[Any, int], str]
+
+
+def each(values: Any, holds: Callable[[Any], Any], message: str) -> Rule:
+    """Return a rule on one array. `message` may name the entry's `{value}` and its place `{i}`."""
+    return Rule(values, holds, lambda v, i: message.format(value=show(np.ravel(v)[i]), i=i))
+
+
+def finite(values: Any, name: str) -> Rule:
+    """Return the rule that `values` holds no NaN or infinity."""
+    message = f"`{name}` must be finite, but holds {{value}}. Check how it was computed."
+    return each(values, lambda v: namespace(v).isfinite(v), message)
+
+
+def positive(values: Any, name: str) -> Rule:
+    """Return the rule that `values` is finite and above zero."""
+    message = f"`{name}` must be positive and finite, but holds {{value}}."
+    return each(values, lambda v: (v > 0) & (v < np.inf), message)
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raise a ValueError for the first broken rule. Rules on traced subjects are skipped."""
+    with np.errstate(all="ignore"):
+        for subject, holds, explain in rules:
+            if not is_traced(subject):
+                subject = to_numpy(subject)
+                held = np.asarray(holds(subject))
+                if not held.all():
+                    raise ValueError(explain(subject, int(np.argmin(held))))
+
+
+def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
+    """Return whether every rule holds, in pure JAX and with no gradient."""
+    with np.errstate(all="ignore"):
+        held = [jnp.all(rule.holds(jax.lax.stop_gradient(rule.subject))) for rule in rules]
+    return jnp.all(jnp.stack(held))
