@@ -102,7 +102,7 @@ def _numeric(value: Any, name: str) -> Any:
     """Return `value` as an array of whichever numeric type it has."""
     try:
         traced = isinstance(value, list | tuple | jax.Array) and is_traced(value)
-        array = jnp.asarray(value) if traced else np.asarray(np.ma.filled(value, np.nan))
+        array: Any = jnp.asarray(value) if traced else np.asarray(np.ma.filled(value, np.nan))
         if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
             array = array.astype(float)  # fractions, and integers past 64 bits
         if jnp.issubdtype(array.dtype, jnp.number):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from qpjax._problem.arrays import as_count, as_real, is_traced, namespace
 
@@ -90,6 +90,14 @@ def fit(heights: Float[Array, "rows columns"], max_order: tuple[int, int]) -> Se
     m, n = (np.minimum(np.arange(size), size - np.arange(size)) for size in shape)
     dropped = xp.fft.ifft2(spectrum * ((m[:, None] > top[0]) | (n > top[1]))).real
     return Series(xp.mean(heights), orders, terms.real, -terms.imag, xp.max(abs(dropped)))
+
+
+def on_grid(orders: Orders, terms: Complex[Array, " terms"], shape: list[int]) -> Float[Array, "rows columns"]:
+    """Return Re sum_j terms_j exp(2 pi i (m_j s + n_j t)) on a grid that is fine enough to tell the orders apart."""
+    xp = namespace(terms)
+    source = np.full(shape, len(orders))
+    source[tuple(np.array(orders).T)] = np.arange(len(orders))
+    return xp.fft.ifft2(xp.append(terms, 0)[source], norm="forward").real
 
 
 def _require_within_limit(order: float) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 from qpjax._problem.arrays import as_real, namespace, show
 from qpjax._problem.dispersion import Formula, Table
 from qpjax._problem.pytree import Frozen
-from qpjax._problem.rules import Rule, enforce
+from qpjax._problem.rules import Rule, each, enforce
 
 _SLACK = 1e-14  # a change of unit may round the end of the range to just outside it
 
@@ -53,7 +53,10 @@ class Material(Frozen):
         """
         wavelength = as_real(wavelength_um, "wavelength_um")
         enforce([in_range(self, wavelength)])
-        return self._index(wavelength)
+        index = self._index(wavelength)
+        fault = "A material's formula gives the index {value}, which cannot be. Check its coefficients and its range."
+        enforce([each(index, lambda n: (n.real >= 0) & (abs(n) < np.inf), fault)])
+        return index
 
     def lossless(self) -> "Material":
         """Return the same material with k = 0, as a top layer needs. The range is kept."""

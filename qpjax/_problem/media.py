@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from qpjax._files.units import METRES, length_unit
 from qpjax._problem.arrays import as_complex, as_list, as_real, namespace, show
 from qpjax._problem.material import Material, in_range
 from qpjax._problem.pytree import Frozen
 from qpjax._problem.rules import Rule, each, finite, positive
-from qpjax._problem.units import MICROMETRES
 
 _ROUNDING = 1e-13
 _CONVENTION = "The time factor is exp(-iωt), so"
@@ -82,15 +82,13 @@ class Optical(Frozen):
     unit: str
 
     def __init__(self, wavelength: Any, indices: Any, unit: str) -> None:
-        if not isinstance(unit, str) or unit not in MICROMETRES:
-            raise ValueError(f'Unknown unit {unit!r}. Use "nm", "um", "mm", "cm" or "m".')
         numbers, materials, sources = _split(indices)
         self._set(
             wavelength=as_real(wavelength, "wavelength", 0),
             numbers=numbers,
             materials=materials,
             sources=sources,
-            unit=unit,
+            unit=length_unit(unit),
         )
 
     @property
@@ -115,12 +113,12 @@ class Optical(Frozen):
         return self.refractive_indices * (2 * np.pi / self.wavelength[..., None])
 
     @property
-    def densities(self) -> Complex[np.ndarray, " layers"]:
+    def densities(self) -> Any:
         return np.ones((*self.wavelength.shape, len(self.sources)), complex)
 
     @property
     def _wavelength_um(self) -> Float[Array, ""]:
-        return self.wavelength * MICROMETRES[self.unit]
+        return self.wavelength * (METRES[self.unit] / METRES["um"])
 
     def rules(self) -> Iterator[Rule]:
         yield positive(self.wavelength, "wavelength")

@@ -3,18 +3,16 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from qpjax._problem.arrays import as_real, namespace, show
+from qpjax._problem.arrays import show
 from qpjax._problem.faces import Faces
 from qpjax._problem.gaps import faces_are_apart
+from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
 from qpjax._problem.media import Acoustic, Media, Optical, Scalar
 from qpjax._problem.pytree import Frozen
-from qpjax._problem.rules import Rule, enforce, finite, positive
+from qpjax._problem.rules import Rule, enforce, finite
 from qpjax._problem.surface import Surface
-
-_LEAST_SINE = 1e-12  # of the angle between the lattice vectors: parallel, but for rounding
 
 
 class Stack(Frozen):
@@ -78,13 +76,13 @@ class Stack(Frozen):
         """Return a stack for light of a vacuum `wavelength`, with k = 2 pi index / wavelength.
 
         An index is a number n + ik or a `Material`. `backing` may be "pec", a perfect conductor.
-        `unit` is that of all lengths ("nm", "um", "mm", "cm" or "m"), and matters only to materials.
+        `unit` is that of all lengths ("nm", "um", "mm", "m", ...), and matters only to materials.
         """
         media = Optical(wavelength, indices, unit)
         return cls._unchecked()._build(period, media, interfaces, backing)
 
     def _build(self, period: Any, media: Media, interfaces: Any, backing: str | None) -> "Stack":
-        period = _as_period(period)
+        period = as_period(period)
         self._set(period=period, _period_ndim=period.ndim, backing=backing)
         self._set(_media=media, _faces=Faces(interfaces))
         _require_backing(self)
@@ -100,10 +98,7 @@ class Stack(Frozen):
     @property
     def lattice(self) -> Float[Array, "2 2"]:
         """The two lattice vectors, as rows."""
-        if self._period_ndim == 2:
-            return self.period
-        sides = self.period[..., None] if self._period_ndim else self.period[..., None, None]
-        return sides * np.eye(2)
+        return lattice_vectors(self.period, self._period_ndim)
 
     @property
     def is_optical(self) -> bool:
@@ -167,34 +162,11 @@ class Stack(Frozen):
 
 def stack_rules(stack: Stack) -> Iterator[Rule]:
     """Yield the rules on a stack's values, the cheap ones first."""
-    if stack._period_ndim < 2:
-        yield positive(stack.period, "period")
-    else:
-        yield finite(stack.period, "period")
-        yield Rule(stack.period, _spans_the_plane, _explain_lattice)
+    yield from period_rules(stack.period)
     yield from stack._media.rules()
     for name in Faces._data:
         yield finite(getattr(stack._faces, name), name)
     yield faces_are_apart(stack._faces)
-
-
-def _spans_the_plane(lattice: Any) -> Any:
-    a, b = lattice / namespace(lattice).hypot(lattice[:, :1], lattice[:, 1:])
-    return abs(a[0] * b[1] - a[1] * b[0]) > _LEAST_SINE
-
-
-def _explain_lattice(lattice: Any, _: int) -> str:
-    return (
-        f"The lattice vectors {show(lattice)} are parallel or zero, so the cell has no area. "
-        "Give two independent vectors as rows."
-    )
-
-
-def _as_period(period: Any) -> Float[Array, "..."]:
-    array = as_real(period, "period")
-    if array.shape not in ((), (2,), (2, 2)):
-        raise ValueError(f"`period` has shape {array.shape}. Give a number, (dx, dy), or two lattice vectors as rows.")
-    return array
 
 
 def _require_backing(stack: Stack) -> None:

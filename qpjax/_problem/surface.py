@@ -74,8 +74,8 @@ class Surface(Frozen):
         if heights.ndim not in (1, 2) or heights.size == 0:
             raise ValueError(f"`heights` must be a 1-D or 2-D array of samples, but has shape {heights.shape}.")
         enforce([finite(heights, "heights")])
-        *terms, error = fourier.fit(heights.reshape(len(heights), -1), fourier.as_max_order(max_order))
-        return cls(*terms)._with_smoothing_error(error)
+        z, orders, cos, sin, error = fourier.fit(heights.reshape(len(heights), -1), fourier.as_max_order(max_order))
+        return cls(z, orders, cos, sin)._with_smoothing_error(error)
 
     def shifted(self, dz: ArrayLike) -> "Surface":
         """Return the same relief, raised by `dz`."""
