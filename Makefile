@@ -1,0 +1,34 @@
+# Each target sets up what it needs in .venv, at the versions in requirements.lock.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock
+
+.PHONY: demo test lock
+
+demo: .venv/.core
+	$(BIN)/python optimize/beam_splitter.py
+
+test: .venv/.test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Needs uv. Keeps the pinned versions that still fit pyproject.toml; `make lock UPGRADE=--upgrade` takes the newest.
+lock:
+	head -n 2 requirements.lock > .lock-header
+	printf 'hatchling\neditables\n' | uv pip compile - pyproject.toml --extra test --extra instruments $(UPGRADE) \
+		--universal --python-version 3.11 --fork-strategy fewest --no-header --no-annotate --quiet -o requirements.lock
+	cat requirements.lock >> .lock-header
+	mv .lock-header requirements.lock
+
+.venv/.core: pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("qpjax needs Python 3.11 or newer. Try: make PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(INSTALL) hatchling editables
+	$(INSTALL) --no-build-isolation --editable .
+	touch $@
+
+.venv/.test: .venv/.core
+	$(INSTALL) --no-build-isolation --editable '.[test,instruments]'
+	touch $@
