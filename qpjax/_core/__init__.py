@@ -1,0 +1,1 @@
+"""What every numerical part stands on: the cell, the free-space kernel and linear algebra."""

@@ -1,0 +1,98 @@
+"""The block-tridiagonal LU sweep. It sees blocks and knows no physics.
+
+Elimination runs upward, from the last block row to the first, since only the first has a
+right-hand side in a forward solve. Each function here is one step, for a `lax.scan` to drive.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Complex, Int
+
+from qpjax._core.linalg import matmul
+
+
+class Product(NamedTuple):
+    """The block left @ right. Without `right` it is `left` itself."""
+
+    left: Complex[Array, "size rank"]
+    right: Complex[Array, "rank size"] | None
+
+    def compress(self, x: Complex[Array, "size cols"]) -> Complex[Array, "rank cols"]:
+        return x if self.right is None else matmul(self.right, x)
+
+    def expand(self, x: Complex[Array, "rows rank"]) -> Complex[Array, "rows size"]:
+        return x if self.right is None else matmul(x, self.right)
+
+    def times(self, x: Complex[Array, "size cols"]) -> Complex[Array, "size cols"]:
+        return matmul(self.left, self.compress(x))
+
+
+class BlockRow(NamedTuple):
+    """Blocks (i, i), (i, i + 1) and (i + 1, i). A system of one row has only the first."""
+
+    diagonal: Complex[Array, "size size"]
+    up: Product | None
+    down: Product | None
+
+
+class Factor(NamedTuple):
+    """Row i after elimination: the LU of its pivot, block (i, i + 1), and the map from x[i] to x[i + 1]."""
+
+    lu: Complex[Array, "size size"]
+    permutation: Int[Array, " size"]
+    up: Product | None
+    descent: Product | None
+
+    def solve(self, rhs: Complex[Array, "size cols"]) -> Complex[Array, "size cols"]:
+        permuted = rhs.at[self.permutation].get(unique_indices=True, mode="promise_in_bounds")
+        return solve_triangular(self.lu, solve_triangular(self.lu, permuted, lower=True, unit_diagonal=True))
+
+
+def placeholder(row: BlockRow) -> Factor:
+    """Return zeros in the shape of a row's factor, for the sweep to start from."""
+    diagonal, up, down = jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), row)
+    return Factor(diagonal, jnp.zeros(len(diagonal), jnp.int32), up, down)
+
+
+def eliminate(row: BlockRow, below: Factor, is_last: Bool[Array, ""]) -> Factor:
+    """Return the factor of a row, given that of the row below it. The last row ignores `below`."""
+    pivot, descent = row.diagonal, None
+    if row.up is not None and row.down is not None:
+        up, down = row.up, row.down
+
+        def update() -> tuple[Array, Array]:
+            step = -below.solve(down.left)
+            return row.diagonal + down.expand(up.times(step)), step
+
+        pivot, step = jax.lax.cond(is_last, lambda: (row.diagonal, jnp.zeros_like(down.left)), update)
+        descent = Product(step, down.right)
+    lu, _, permutation = jax.lax.linalg.lu(pivot)
+    return Factor(lu, permutation, row.up, descent)
+
+
+def extend_descent(total: Product, factor: Factor, is_first_step: Bool[Array, ""]) -> Product:
+    """Return the map from x[i] to the last unknown, given the one from x[i + 1] and row i's factor."""
+    assert factor.descent is not None
+    step = factor.descent.left
+    return Product(jax.lax.cond(is_first_step, lambda: step, lambda: total.times(step)), factor.descent.right)
+
+
+def substitute(factors: Factor, rhs: Complex[Array, "rows size cols"]) -> Complex[Array, "rows size cols"]:
+    """Return the solution, from the factors of all rows stacked on a leading axis."""
+
+    def upward(below: Array, row: tuple[Factor, Array]) -> tuple[Array, Array]:
+        factor, b = row
+        partial = factor.solve(b if factor.up is None else b - factor.up.times(below))
+        return partial, partial
+
+    def downward(inherited: Array, row: tuple[Product | None, Array]) -> tuple[Array, Array]:
+        descent, partial = row
+        x = partial + inherited
+        return inherited if descent is None else descent.times(x), x
+
+    zero = jnp.zeros_like(rhs[0])
+    _, partial = jax.lax.scan(upward, zero, (factors, rhs), reverse=True)
+    return jax.lax.scan(downward, zero, (factors.descent, partial))[1]

@@ -1,0 +1,1 @@
+"""The periodised point source: near copies, proxies and Rayleigh series."""

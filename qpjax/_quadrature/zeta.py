@@ -1,0 +1,125 @@
+"""The zeta correction: what the punctured trapezoid sum misses at the singularity.
+
+Put the source at the target plus rho grid steps along a ray at angle theta. The part of a kernel
+times exp(i kappa.t) that is odd in r is a series sum(c_s(theta) rho^s), from s = -1. With c_sl
+the Fourier coefficients of c_s, the punctured sum exceeds the integral by the area of a grid
+cell times sum(c_sl Z(s, l)). Only odd s and l divisible by 4 count, and terms up to
+s = order - 4 leave an error of that order in the grid step.
+
+Series here hold their coefficients along the first axis.
+"""
+
+from functools import cache
+from math import factorial, pi
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from qpjax._core.cell import Cell, combine
+from qpjax._core.linalg import real_part_of_product
+from qpjax._quadrature.lattice_sums import lattice_sum
+
+
+def _directions(rays: int) -> Float[np.ndarray, "rays 2"]:
+    """Return unit vectors on half a circle. The opposite rays give the same terms."""
+    theta = pi * np.arange(rays) / rays
+    return np.stack([np.cos(theta), np.sin(theta)], axis=-1)
+
+
+@cache
+def _rule(terms: int, rays: int) -> tuple[Int[np.ndarray, "monomials 2"], Float[np.ndarray, "monomials terms rays"]]:
+    """Return the exponents (a, b), and the weights that turn a kernel's series into the coefficient of u^a v^b.
+
+    (u, v) is the phase that the density gains in a grid step along each axis. The factor i^(a + b) is left out.
+    """
+    harmonics = np.arange(0, rays + 1, 4)
+    folded = np.where((harmonics == 0) | (harmonics == rays), 1, 2)[:, None] / rays
+    cosines = folded * np.cos(harmonics[:, None] * pi * np.arange(rays) / rays)
+    weights = np.zeros((2 * terms, rays))
+    for j in range(0, terms, 2):
+        weights[j] = np.array([lattice_sum(j - 1, int(harmonic)) for harmonic in harmonics]) @ cosines
+    x, y = _directions(rays).T
+    exponents = [(a, b) for a in range(terms) for b in range(terms - a)]
+    rule = [weights[a + b : a + b + terms] * x**a * y**b / (factorial(a) * factorial(b)) for a, b in exponents]
+    return np.array(exponents), np.array(rule)
+
+
+def _times(a: Float[Array, "terms ..."], b: Float[Array, "terms ..."]) -> Float[Array, "terms ..."]:
+    """Return the product of two series, cut to their length."""
+    padded = jnp.pad(b, [(len(b) - 1, 0)] + [(0, 0)] * (b.ndim - 1))
+    return sum((a[i] * padded[len(b) - 1 - i : 2 * len(b) - 1 - i] for i in range(1, len(a))), a[0] * b)
+
+
+def _half_powers(q: Float[Array, "terms rays targets"], count: int) -> Float[Array, "terms count rays targets"]:
+    """Return the series of q^(n - 3/2) for n < count, from the recurrence that y' q = alpha q' y gives."""
+    alpha, back = np.arange(count) - 1.5, np.arange(1, len(q))
+    root = jax.lax.rsqrt(q[0])
+    first = jnp.stack([root**3 * q[0] ** n for n in range(count)])
+    ratio = q[1:] * root**2
+
+    def next_term(history: Array, j: Array) -> tuple[Array, Array]:  # history[i] is term j - 1 - i
+        weights = ((alpha[:, None] + 1) * back / j - 1)[..., None, None]
+        term = sum(
+            (weights[:, i] * ratio[i] * history[i] for i in range(1, len(back))), weights[:, 0] * ratio[0] * history[0]
+        )
+        return jnp.concatenate([term[None], history[:-1]]), term
+
+    history = jnp.pad(first[None], [(0, len(back) - 1), (0, 0), (0, 0), (0, 0)])
+    return jnp.concatenate([first[None], jax.lax.scan(next_term, history, back.astype(float))[1]])
+
+
+def _radial_series(
+    wavenumber: Complex[Array, ""], q: Float[Array, "terms rays targets"]
+) -> Float[Array, "terms 4 rays targets"]:
+    """Return the series of rho G and of rho^3 G'/r, odd parts only, each as real and imaginary part. q is (r/rho)^2."""
+    terms = len(q)
+    n = np.arange((terms + 1) // 2)
+    powers = jnp.stack([(-wavenumber * wavenumber) ** int(j) / (4 * pi * factorial(2 * j)) for j in n])
+    value, slope = jnp.pad(powers, (1, 0)), jnp.pad((2 * n - 1) * powers, (0, 1))  # on q^(n - 1/2) and q^(n - 3/2)
+    shift = np.array([np.eye(terms, k=-2 * j) for j in range(-1, len(n) + 1)])  # times rho^(2j)
+    parts = [(value.real, shift[:-1]), (value.imag, shift[:-1]), (slope.real, shift[1:]), (slope.imag, shift[1:])]
+    matrix = jnp.stack([weights[:, None, None] * shifts for weights, shifts in parts])
+    return jnp.einsum("cnij,jnrx->icrx", matrix, _half_powers(q, len(n) + 1))
+
+
+def _kernel_series(
+    cell: Cell, wavenumber: Complex[Array, ""], terms_at: Complex[Array, "3 targets harmonics"], terms: int
+) -> Float[Array, "terms 10 rays targets"]:
+    """Return the series of rho times each of the five kernels, as real and imaginary part."""
+    mesh = cell.mesh
+    steps = _directions(cell.settings.rays) / mesh.counts
+    phases = np.asarray(cell.harmonic_phases(steps))
+    taylor = np.concatenate([(1j * phases) ** j / factorial(j) for j in range(terms + 2)]).T
+    along = real_part_of_product(terms_at, jnp.asarray(taylor.real), jnp.asarray(taylor.imag))
+    height, slope_x, slope_y = along.reshape(3, -1, terms + 2, len(steps)).transpose(0, 2, 3, 1)
+    rise, bend = height[1:-1], height[2:]
+    q = _times(rise, rise) + np.eye(terms, 1)[..., None] * jnp.sum(cell.position(steps) ** 2, axis=1)[:, None]
+    radial = _radial_series(wavenumber, q).reshape(terms, 2, 1, 2, *q.shape[1:])
+    # (target - source).N is -rho^2 bend at the target; at the source, term j has -(j + 1) times that.
+    factors = jnp.stack([slope_x[:terms], slope_y[:terms], -np.arange(1, terms + 1)[:, None, None] * bend, -bend], 1)
+    products = _times(factors.reshape(terms, 2, 2, 1, *q.shape[1:]), radial)
+    return jnp.concatenate([radial[:, 0, 0], products.reshape(terms, 8, *q.shape[1:])], axis=1)
+
+
+def zeta_symbols(
+    cell: Cell, wavenumber: Complex[Array, ""], terms_at: Complex[Array, "3 targets harmonics"]
+) -> Complex[Array, "5 targets modes"]:
+    """Return the correction to the five kernels of `pair_kernels`, for the density exp(i kappa.t) of each mode.
+
+    `terms_at` holds the face's Fourier terms at the targets.
+    """
+    mesh, terms = cell.mesh, cell.settings.order - 2
+    exponents, rule = _rule(terms, cell.settings.rays)
+    series = _kernel_series(cell, wavenumber, terms_at, terms)
+    real, imag = jnp.einsum("jcrx,pjr->cxp", series, rule).reshape(5, 2, -1, len(exponents)).swapaxes(0, 1)
+    coefficients = -jax.lax.complex(real, imag) * 1j ** exponents.sum(axis=1)
+    slopes = terms_at[1:].real.sum(axis=-1)  # the even part of G is smooth, and adds its value at r = 0
+    smooth = jnp.concatenate([jnp.ones_like(slopes[:1]), slopes, jnp.zeros_like(slopes)]) * (1j * wavenumber / (4 * pi))
+    coefficients = coefficients + smooth[..., None] * np.eye(1, len(exponents))
+
+    step = (2 * pi * mesh.modes + combine(cell.bloch, cell.lattice.T)) / np.array(mesh.counts)
+    powers = jnp.stack([step**j for j in range(terms)])
+    monomials = powers[exponents[:, 0], :, 0] * powers[exponents[:, 1], :, 1] * (cell.area / len(mesh.offsets))
+    return jax.lax.complex(coefficients.real @ monomials, coefficients.imag @ monomials)

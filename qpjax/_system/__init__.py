@@ -1,0 +1,1 @@
+"""The linear system of a whole stack: its rows, its solution and its derivatives."""

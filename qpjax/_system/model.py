@@ -1,0 +1,147 @@
+"""A problem as the solver sees it: on the working cell, in the solver's unit of length."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Float, Int
+
+from qpjax._core.cell import Cell, Face, combine
+from qpjax._core.settings import Order, Settings
+from qpjax._periodize.orders import Medium
+from qpjax._physics import Physics, physics_of
+from qpjax._problem.harmonics import face_orders, harmonics
+from qpjax._problem.stack import Stack
+from qpjax._problem.wave import PlaneWave
+
+_INNER_GRAZING = 0.1  # the bounded source has false resonances in an inner layer if it is used much beyond this
+_ONE_ROUNDING = 2e-8  # beta / k, one rounding of k away from an anomaly
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which faces are curved. Layer j lies above face j, and a *span* is all that lies between two curved faces."""
+
+    is_curved: tuple[bool, ...]
+    physics: Physics
+
+    @property
+    def faces(self) -> int:
+        return len(self.is_curved)
+
+    @property
+    def layers(self) -> int:
+        return self.faces + (self.physics.backing is None)
+
+    @cached_property
+    def curved(self) -> Int[np.ndarray, " curved"]:
+        return np.flatnonzero(self.is_curved)
+
+    @cached_property
+    def flat(self) -> Int[np.ndarray, " flat"]:
+        return np.flatnonzero(~np.array(self.is_curved))
+
+    @cached_property
+    def beside(self) -> Int[np.ndarray, "faces 2"]:
+        """The layers above and below each face. A wall has the same on both sides."""
+        return np.minimum(np.arange(self.faces)[:, None] + [0, 1], self.layers - 1)
+
+    @cached_property
+    def is_wall(self) -> np.ndarray:
+        return np.arange(self.faces) + 1 == self.layers
+
+    @cached_property
+    def is_half_space(self) -> np.ndarray:
+        return np.isin(np.arange(self.layers), [0, self.faces])
+
+
+def layout_of(stack: Stack) -> Layout:
+    is_curved = tuple(any(order != (0, 0) for order in orders) for orders in face_orders(stack))
+    return Layout(is_curved, physics_of(stack.is_optical, stack.backing))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    layout: Layout = field(metadata={"static": True})
+    cell: Cell
+    faces: Face
+    media: Medium
+    densities: Complex[Array, " layers"]  # relative to the top layer's; permittivities, for light
+    incident: Complex[Array, "parts cols"]  # at z = 0
+    last_z: Float[Array, ""]  # from which transmitted amplitudes are measured
+    unit: Float[Array, ""]  # the solver's unit of length, in the user's
+
+    def face(self, index: Int[Array, "..."] | np.ndarray | int) -> Face:
+        return jax.tree.map(lambda leaf: leaf[index], self.faces)
+
+    def medium(self, layer: Int[Array, "..."] | np.ndarray | int) -> Medium:
+        return jax.tree.map(lambda leaf: leaf[layer], self.media)
+
+
+def on_basis(orders: Int[np.ndarray, "orders 2"], basis: tuple[Order, ...]) -> Int[np.ndarray, "orders 2"]:
+    """Return coupled orders as indices on the working lattice."""
+    if not basis:
+        return np.zeros_like(orders)
+    indices = np.rint(orders @ np.linalg.pinv(np.array(basis, float))).astype(int)
+    return np.pad(indices, [(0, 0), (0, 2 - len(basis))])
+
+
+def dual(vectors: Float[Array, "2 2"]) -> Float[Array, "2 2"]:
+    """Return the reciprocal of a lattice, or the lattice of a reciprocal."""
+    (a, b), (c, d) = vectors
+    return jnp.array([[d, -c], [-b, a]]) * (2 * np.pi / (a * d - b * c))
+
+
+def _working_reciprocal(lattice: Float[Array, "2 2"], top: Float[Array, ""], settings: Settings) -> Float[Array, "2 2"]:
+    """Return the reciprocal vectors of the smallest cell. Along a direction in which nothing varies, any will do."""
+    if not settings.basis:
+        return stop_gradient(top) * jnp.eye(2)
+    vectors = combine(np.array(settings.basis), dual(lattice))
+    if len(vectors) == 2:
+        return vectors
+    return jnp.stack([vectors[0], vectors[0, ::-1] * np.array([-1, 1]) / settings.shape[1]])
+
+
+def _media(layout: Layout, wavenumbers: Complex[Array, " layers"], means: Float[Array, " faces"]) -> Medium:
+    thickness = stop_gradient(jnp.pad(means[:-1] - means[1:], 1, constant_values=1.0)[: layout.layers])
+    limit = jnp.where(layout.is_half_space, 1.0, jnp.minimum(_INNER_GRAZING, 1 / thickness))
+    # If all layers share a wavenumber, a grazing wave can exist with no source, and the problem is
+    # not unique at an anomaly. Its limit is what one rounding of the input gives.
+    k = stop_gradient(wavenumbers)
+    matched = jnp.all(jnp.abs(k - k[0]) <= 1e-15 * k[0].real)
+    return Medium(wavenumbers, limit, jnp.where(matched & layout.is_half_space, _ONE_ROUNDING * k.real, 0.0))
+
+
+def model_of(stack: Stack, wave: PlaneWave, settings: Settings) -> Model:
+    layout, series = layout_of(stack), harmonics(stack)
+    wavenumbers = jnp.asarray(stack.wavenumbers)
+    reciprocal = _working_reciprocal(jnp.asarray(stack.lattice), wavenumbers[0].real, settings)
+    lattice = dual(reciprocal)
+    unit = stop_gradient(jnp.sqrt(jnp.sum(lattice**2) / 2 + jnp.abs(lattice[0] @ lattice[1])))
+    top = wavenumbers[0].real * unit
+    wavenumbers = (wavenumbers * unit).at[0].set(top)
+    polar, azimuth = wave.polar_rad, wave.azimuth_rad
+    cell = Cell(
+        settings=settings,
+        harmonics=tuple(map(tuple, on_basis(series.orders, settings.basis).tolist())),
+        lattice=lattice / unit,
+        reciprocal=reciprocal * unit,
+        bloch=top * jnp.sin(polar) * jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)]),
+        top_wavenumber=top,
+        top_beta=top * jnp.cos(polar),
+    )
+    faces = Face(series.mean / unit, series.coefficients / unit)
+    return Model(
+        layout=layout,
+        cell=cell,
+        faces=faces,
+        media=_media(layout, wavenumbers, faces.mean),
+        densities=layout.physics.relative_densities(wavenumbers, jnp.asarray(stack.densities)),
+        incident=layout.physics.incident(polar, azimuth),
+        last_z=series.z[-1] / unit,
+        unit=unit,
+    )
