@@ -101,8 +101,10 @@ def _cast(value: Any, name: str, ndim: int | None, dtype: type) -> Any:
 def _numeric(value: Any, name: str) -> Any:
     """Return `value` as an array of whichever numeric type it has."""
     try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = (value * 1.0).filled(np.nan)  # what lies under a mask is no data
         traced = isinstance(value, list | tuple | jax.Array) and is_traced(value)
-        array: Any = jnp.asarray(value) if traced else np.asarray(np.ma.filled(value, np.nan))
+        array: Any = jnp.asarray(value) if traced else np.asarray(value)
         if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
             array = array.astype(float)  # fractions, and integers past 64 bits
         if jnp.issubdtype(array.dtype, jnp.number):
