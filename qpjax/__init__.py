@@ -20,8 +20,10 @@ _HOMES = {
     "choose_resolution": "_solve",
     "design": "design",
     "load": "_files.problem",
+    "load_design": "_files.design",
     "plot": "plot",
     "published": "published",
+    "save_design": "_files.design",
     "shapes": "shapes",
     "solve": "_solve",
     "sweep": "_sweep",
@@ -33,6 +35,8 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot read the table. A test keeps t
     from qpjax import published as published
     from qpjax import shapes as shapes
     from qpjax._errors import AccuracyError as AccuracyError
+    from qpjax._files.design import load_design as load_design
+    from qpjax._files.design import save_design as save_design
     from qpjax._files.problem import load as load
     from qpjax._problem.material import Material as Material
     from qpjax._problem.stack import Stack as Stack

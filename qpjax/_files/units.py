@@ -36,5 +36,6 @@ def length_unit(name: str) -> str:
 def find_length_unit(label: str) -> str | None:
     """Return the key in METRES that a label such as "Height (µm)" or "x_nm" names; None if none, or several."""
     text = re.sub(r"[(\[]a[)\]]", " angstrom ", _fold(label))
+    text = re.sub(r"[(\[]in[)\]]", " inch ", text)
     units = {_SPELLINGS[word] for word in re.findall(r"[^\W\d_]+", text) if word in _SPELLINGS}
     return units.pop() if len(units) == 1 else None

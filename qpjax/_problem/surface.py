@@ -1,15 +1,19 @@
 """One interface: a height over the cell, as a Fourier series."""
 
+import os
 import reprlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from qpjax._files import export, scan_file, scan_prepare, stored
+from qpjax._files.scan_table import Columns
 from qpjax._problem import fourier
 from qpjax._problem.arrays import as_real, is_traced, namespace, show
+from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
 from qpjax._problem.pytree import Frozen
 from qpjax._problem.rules import enforce, finite
 
@@ -23,6 +27,7 @@ class Surface(Frozen):
     `smoothing_error` is the largest change in height that was made to get this surface from a
     function, samples or a ready shape, and 0 for one given by its terms. It is a note and not a
     leaf: it is None once the surface has been rebuilt by a JAX transformation or by a `Stack`.
+    So is `report`, which says what `from_file` read and changed.
     """
 
     _data = ("z", "cos", "sin")
@@ -33,6 +38,7 @@ class Surface(Frozen):
     cos: Float[Array, " terms"]
     sin: Float[Array, " terms"]
     smoothing_error: Float[Array, ""] | None = None
+    report: scan_prepare.Report | None = None
 
     def __init__(self, z: ArrayLike = 0.0, orders: Any = (), cos: Any = None, sin: Any = None) -> None:
         orders = fourier.as_orders(orders)
@@ -76,6 +82,82 @@ class Surface(Frozen):
         enforce([finite(heights, "heights")])
         z, orders, cos, sin, error = fourier.fit(heights.reshape(len(heights), -1), fourier.as_max_order(max_order))
         return cls(z, orders, cos, sin)._with_smoothing_error(error)
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        max_order: int | tuple[int, int] | None = None,
+        *,
+        unit: str = "um",
+        height_unit: str | None = None,
+        lateral_unit: str | None = None,
+        size: float | tuple[float, float] | None = None,
+        columns: Columns = None,
+        crop: Any = None,
+        level: bool = False,
+        periodic: Literal["blend", "mirror"] | None = None,
+        smooth: float | None = None,
+    ) -> "Surface":
+        """Read a height map or a line scan, and keep its orders up to `max_order`, as `from_samples` does.
+
+        The file is text, CSV, .npy, or an instrument's own. Lengths are converted to `unit`, which
+        is also that of `size`, `crop` and `smooth`. The result's `report` says what each step
+        changed, and `report.period` is the period for the stack. A .json file from `to_file`
+        loads as it was saved, and takes no options.
+
+        `height_unit`, `lateral_unit`: what the file's numbers are in, where it does not say.
+        `size`: the lateral extent of the whole file, as samples times step, where it does not say.
+        `columns`: those of (z,), (x, z) or (x, y, z), from 0, or "all" for a matrix. None guesses.
+        `crop`: (start, stop) along a line, or one such pair for x and one for y; stops are left out.
+        `level`: subtract the least-squares plane.
+        `periodic`: "blend" bends the outer tenths to meet; "mirror" reflects, doubling the period.
+        `smooth`: the standard deviation of a Gaussian blur.
+        """
+        if stored.is_stored(path):
+            options = max_order, height_unit, lateral_unit, size, columns, crop, level or None, periodic, smooth
+            if unit != "um" or any(option is not None for option in options):
+                raise ValueError(f"{path} holds a finished surface, which loads as saved. Leave out the options.")
+            with stored.reading_stored(path, stored.SURFACE) as record:
+                return cls(**stored.surface_arguments(record))
+        scan = scan_file.read_scan(path, columns, unit, lateral_unit, height_unit)
+        if max_order is None:
+            raise ValueError(f"{path} holds samples. Say how many Fourier orders to keep, as in max_order=8.")
+        heights, report = scan_prepare.prepare(
+            scan, str(path), unit=unit, size=size, crop=crop, level=level, periodic=periodic, smooth=smooth
+        )
+        is_ridge = (heights == heights[:, :1]).all()
+        surface = cls.from_samples(heights[:, 0] if is_ridge else heights, max_order)
+        return surface._replace(report=report._with_change("max_order", surface.smoothing_error))
+
+    def to_file(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        period: Any = None,
+        unit: str = "um",
+        samples: int | tuple[int, int] | None = None,
+        thickness: float | None = None,
+    ) -> None:
+        """Write the surface atomically, in the format that the suffix names.
+
+        .json keeps the terms without loss. .npy, .txt and .csv hold one period as the matrix that
+        `from_samples` takes. .xyz holds points, and .stl the solid under one cell, with a base of
+        `thickness` (a tenth of the period by default); both need `period`, given as for a stack.
+        `unit` names the unit that the lengths are in. `samples` counts the points along each
+        lattice vector: by default 8 for each order, at least 128 and at most 1024.
+        """
+        if is_traced(self, period) or np.ndim(self.z):
+            raise ValueError("Only one concrete surface can be saved. Call to_file outside jit, grad and vmap.")
+        if stored.is_stored(path):
+            return stored.write_stored(path, stored.SURFACE, stored.surface_record(self))
+        lattice = None
+        if period is not None:
+            period = as_period(period)
+            enforce(period_rules(period))
+            lattice = np.asarray(lattice_vectors(period, period.ndim))
+        heights = export.sampled(self.z, self.orders, self.cos, self.sin, samples)
+        export.write_heights(path, heights, lattice, unit, thickness)
 
     def shifted(self, dz: ArrayLike) -> "Surface":
         """Return the same relief, raised by `dz`."""
