@@ -15,6 +15,7 @@ _N_WORDS = {"n", "index", "refractive", "real", "re"}
 _K_WORDS = {"k", "kappa", "κ", "extinction", "imag", "imaginary", "im"}
 _PERMITTIVITY = re.compile(r"\beps|ε|ϵ|permittivity|dielectric|\be_?[12]\b|\be1e2\b", re.IGNORECASE)
 _NOT_A_WAVELENGTH = re.compile(r"wave ?number|freq|hz\b|1 ?/ ?\w?m\b|m[ ^({]*[-⁻]|\b[mk]ev\b", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"\W*#[A-ZÜ/0]{3,9}[!?]")
 _STATED_UNIT = re.compile(
     r"\b(?:wavelengths?|lambda|λ|energy|units?)(?:[ :=(\[/_,\"]|\b(?:in|is|are|units?)\b){1,8}([^\W\d_]+)\b(?![-^⁻/])",
     re.IGNORECASE,
@@ -34,7 +35,8 @@ def table_entries(text: str, source: str, unit: str | None) -> list[Entry]:
     tables = parse_tables(text, source)
     if len(tables) > 1 and not all(any(map(_role, table.labels)) for table in tables):
         tables = [parse_table(text, source)]
-    tables = [dataclasses.replace(table, labels=()) if _is_title(table.labels) else table for table in tables]
+    _require_no_lost_row(text, tables, source)
+    tables = [_tidied(table) for table in tables]
     entries = []
     for table in tables:
         columns = _columns(table, source)
@@ -46,6 +48,28 @@ def table_entries(text: str, source: str, unit: str | None) -> list[Entry]:
         wavelengths = _micrometres(table.values[:, axis], _settled_unit(stated, unit, table, axis, source))
         entries += [tabulated(q, wavelengths, table.values[:, i], table.lines, source) for q, i in columns.items()]
     return entries
+
+
+def _require_no_lost_row(text: str, tables: list[Table], source: str) -> None:
+    """Refuse a row whose first cell is damaged, which with so few columns passes for a title or a comment."""
+    rows = {line for table in tables for line in table.lines.tolist()}
+    values = rf"(?:[\s,;|]+\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?){{{min(2, tables[0].values.shape[1] - 1)}}}[\s,;|]*$"
+    for number, line in enumerate(text.split("\n"), start=1):
+        touches_rows = number not in rows and (number - 1 in rows or number + 1 in rows)
+        is_row = touches_rows and line[:1].isalpha() and re.search(values, line[-80:]) and re.search(r"\d[.,]\d", line)
+        if is_row or _SPREADSHEET_ERROR.match(line[:40]):
+            raise ValueError(
+                f"{source}, line {number}: {line[:60]!r} looks like a row whose first cell is not a number. "
+                'Mend it, or start it with "# " if it is a comment.'
+            )
+
+
+def _tidied(table: Table) -> Table:
+    """Return the table without rows that hold no value, such as dashes for units, or a title taken for names."""
+    kept = ~np.isnan(table.values).all(axis=1)
+    if kept.any():
+        table = dataclasses.replace(table, values=table.values[kept], lines=table.lines[kept])
+    return dataclasses.replace(table, labels=()) if _is_title(table.labels) else table
 
 
 def _as_unit(word: str) -> str | None:
@@ -63,7 +87,7 @@ def _label_unit(label: str) -> str | None:
 def _role(label: str) -> str | None:
     """Return "axis", "n" or "k" for a column's name, or None if it is something else."""
     words = _words(label)
-    if _PERMITTIVITY.search(label) or _NOT_A_WAVELENGTH.search(label):
+    if _PERMITTIVITY.search(label) or _NOT_A_WAVELENGTH.search(label) or {"n", "k"} <= words:
         return None
     if words & _AXIS_WORDS:
         return "axis"
