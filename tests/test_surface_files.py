@@ -72,6 +72,10 @@ def test_line_scans_give_ridges(read, values):
     assert surface.orders == ((1, 0), (2, 0), (3, 0))
 
 
+def test_the_labels_say_which_column_is_the_position(read):
+    assert_same(read(LINE[:, ::-1], "Raw um,Lateral um"), RIDGE)
+
+
 def test_a_stylus_scan_with_rounded_positions(tmp_path):
     rows = "".join(f"{x:.1f},{z * 1e3:.17g},,\r\n" for x, z in LINE)  # steps of 0.15625 read 0.1 or 0.2
     header = "Parameters\r\r\nTip,Radius: 2 µm\r\nRa,1.0 um,0.5 um\r\n\r\r\nLateral um,Raw Nanometer,\r\n"

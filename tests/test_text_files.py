@@ -20,6 +20,7 @@ FORMS = {
     "a footer": CLEAN + "\nMean,0.2\nEnd of data\n",
     "empty rows": CLEAN.replace("\n", "\n,\n\n"),
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
+    "a column of notes": "x (µm),note,z (nm)\n0,run 1,1.5\n0.5,,-2.25\n1,dust,3e-2\n",
     "comments": CLEAN.replace("1.5\n", "1.5 # first\n# the rest\n"),
     "a typographic minus": CLEAN.replace("-2.", "\u22122."),
     "Fortran's exponent": CLEAN.replace("3e-2", "3.0D-02"),
@@ -55,11 +56,27 @@ def test_missing_values(mark):
 @pytest.mark.parametrize(
     ("old", "new", "line"),
     [("1.5", "1.5x", 2), ("-2.25", "oops", 3), (",-2.25", "", 3), ("3e-2", "3,0", 4), ("3e-2", "inf", 4)]
-    + [("0.5", "O.5", 4), ("1,3e-2", "1;3e-2", 4), ("1,3e-2", '"1,000",3', 4)],
+    + [
+        ("0,1.5", "about 0.0,1.5", 2),
+        ("0.5", "#DIV/0!", 3),
+        ("0.5", "O.5", 4),
+        ("1,3e-2", "1;3e-2", 4),
+        ("1,3e-2", '"1,000",3', 4),
+    ],
 )
 def test_a_damaged_row_is_never_skipped(old, new, line):
     with pytest.raises(ValueError, match=f"line {line}"):
         parse_table(CLEAN.replace(old, new), "file")
+
+
+def test_an_empty_column_with_a_name_is_kept():
+    assert parse_table("x,z,\n0,,\n1,,\n", "file").labels == ("x", "z")
+
+
+@pytest.mark.parametrize("digits", range(3, 9))
+def test_very_long_rows(digits):
+    row = ",".join([f"{1.5:.{digits}e}"] * 4000)
+    assert parse_table(f"{row}\n{row}\n", "file").values.sum() == 1.5 * 8000
 
 
 def test_text_parts_tables():

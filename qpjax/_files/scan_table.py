@@ -55,8 +55,12 @@ def _guess_columns(values: Float[np.ndarray, "rows columns"], labels: tuple[str,
     rows, count = values.shape
     words = [re.findall(r"[^\W\d_]+", label.lower()) for label in labels]
     x, y, z = ([i for i, w in enumerate(words) if w and re.fullmatch(role, w[0])] for role in _ROLES)
-    if len(x) == 1 and len(y) <= 1 and len(z) <= 1 and (z or (y and count == 2)) and (y or count == 2):
+    if len(x) == len(y) == len(z) == 1:
         return x + y + z
+    if len(x) == 1 and count == 2:
+        return [x[0], 1 - x[0]]
+    if count == len(x) == 1:
+        raise ValueError(f"{source} has only the column {labels[0]!r}, which names positions. Add the heights.")
     if count <= 3 and rows > 1:
         return list(range(count))
     if rows > 3 and not _has_border(values) and _starts_with_positions(values):

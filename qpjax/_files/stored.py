@@ -68,7 +68,8 @@ def _opened(text: str, kind: str) -> dict[str, Any]:
         raise ValueError(f"its format is {reprlib.repr(found)}, not {kind!r}. {cure}")
     version = record.pop("version", None)
     if type(version) is not int or version != VERSION:
-        raise ValueError(f"its version is {reprlib.repr(version)}, and this qpjax reads {VERSION}. Upgrade qpjax.")
+        cure = "Upgrade qpjax." if type(version) is int and version > VERSION else "Mend it, or save it again."
+        raise ValueError(f"its version is {reprlib.repr(version)}, and this qpjax reads {VERSION}. {cure}")
     return record
 
 

@@ -5,8 +5,8 @@
     table.labels, table.values                  # ("wavelength (nm)", "n", "k"), floats of shape (rows, 3)
 
 Cells may be parted by tabs, semicolons, commas, bars or spaces, be quoted, and have decimal points or commas.
-Empty rows, comments, title rows, footers and empty columns at the edges are passed over. A missing value is NaN.
-A damaged row is never skipped: it gets a ValueError that names the line. Units of length are in `units`.
+Empty rows, comments, title rows, footers, columns of notes and empty columns at the edges are passed over.
+A missing value is NaN. A damaged row is never skipped: it gets a ValueError that names the line.
 """
 
 import codecs
@@ -29,7 +29,8 @@ MAX_BYTES = 64 * 2**20
 MAX_LINES = 2_000_000
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "bad", "nodata", "-", "--", "---", "***", "?"}
-_COMMENT = re.compile(r"[\s\"]*(#(?!N/A|NV)|%|//|!)")
+_SPREADSHEET_ERROR = r"#(N/A|NV|NAME\?|[A-Z/0]+!)"
+_COMMENT = re.compile(rf"[\s\"]*(?!{_SPREADSHEET_ERROR})(#|%|//|!)")
 _STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d")
 _TYPOGRAPHY = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""}
 _MARKS = (
@@ -93,8 +94,24 @@ def _decode(data: bytes) -> str:
 class _Dialect(NamedTuple):
     separator: str | None  # None is any run of white space
     decimal: str
+    notes: tuple[int, ...] = ()  # columns that hold words, which read as empty
 
     def cells(self, line: str) -> list[str]:
+        cells = self._split(line)
+        for i in self.notes:
+            if i < len(cells) and not _STARTS_AS_NUMBER.match(cells[i].strip()):
+                cells[i] = ""
+        return cells
+
+    def with_notes(self, lines: list[str]) -> "_Dialect":
+        """Return the dialect that passes over columns with words and no number, in lines of two numbers or more."""
+        rows = [[cell.strip() for cell in self._split(line)] for line in lines]
+        rows = [row for row in rows if sum(bool(cell) and self.number(cell) is not None for cell in row) > 1]
+        words = {i for row in rows for i, cell in enumerate(row) if self.number(cell) is None}
+        numbers = {i for row in rows for i, cell in enumerate(row) if _STARTS_AS_NUMBER.match(cell)}
+        return self._replace(notes=tuple(sorted(words - numbers))[:8]) if self.separator else self
+
+    def _split(self, line: str) -> list[str]:
         if self.separator is None:
             return line.replace('"', " ").split()
         if '"' in line:
@@ -131,17 +148,23 @@ class _Dialect(NamedTuple):
 _DIALECTS = [_Dialect(separator, decimal) for decimal in ".," for separator in ("\t", ";", ",", "|", None)]
 
 
+def _first_cells(line: str, length: int = 20_000) -> str:
+    """Return the line, or if it is very long, its start up to a separator."""
+    return line if len(line) < length else line[: max(0, *(line.rfind(mark, 0, length) for mark in "\t ,;|"))]
+
+
 def _choose_dialect(lines: list[str]) -> _Dialect:
     """Return the first dialect under which the most lines are rows of numbers, all of one length."""
-    rows = [line for line in lines[:: max(1, len(lines) // 200)] if re.search(r"\d", line)]
+    rows = [line for line in lines if line]
+    rows = [_first_cells(line) for line in rows[:: max(1, len(rows) // 200)] if re.search(r"\d", line)]
     longest = max(map(len, rows), default=1)
-    rows = rows[:: max(1, len(rows) * longest // 200_000)]
+    rows = rows[:: max(1, len(rows) * longest // 100_000)]
 
     def score(dialect: _Dialect) -> int:
         numbers = (dialect.numbers(dialect.cells(line)) for line in rows)
         return max(collections.Counter(len(row) for row in numbers if row).values(), default=0)
 
-    return max(_DIALECTS, key=score)
+    return max([*_DIALECTS, *(dialect.with_notes(rows) for dialect in _DIALECTS)], key=score)
 
 
 @dataclasses.dataclass
@@ -190,6 +213,8 @@ def _add_line(blocks: list[_Block], line: str, number: int, dialect: _Dialect, s
     row = dialect.numbers(cells)
     if row is None and "#" in line and not _COMMENT.match(line):  # a comment after the numbers
         row = dialect.numbers(dialect.cells(re.split(r"\s#\s", line)[0].rstrip()))
+    if row and dialect.notes and not "".join(cells).strip():  # a note alone
+        return
     if row:
         block.values.extend(row)
         block.widths.append(len(row))
@@ -198,10 +223,11 @@ def _add_line(blocks: list[_Block], line: str, number: int, dialect: _Dialect, s
         if not block.lines:
             block.header.append(line)
     elif _is_damaged_row(cells, dialect, after_rows=bool(block.lines)):
-        cell = next(cell for cell in cells if dialect.number(cell) is None)
+        i = next(i for i, cell in enumerate(cells) if dialect.number(cell) is None)
+        place = f"cell {i + 1}" if i else "the first cell"
         raise ValueError(
-            f"{source}, line {number}: {cell.strip()[:40]!r} is not a number like the others. Use one separator and "
-            f"one decimal mark (here {dialect.decimal!r}) throughout, with no units, notes or thousands separators."
+            f"{source}, line {number}: {cells[i].strip()[:40]!r} in {place} is not a number like the others. Use one "
+            f"separator and one decimal mark (here {dialect.decimal!r}), with no units or thousands separators."
         )
     elif block.lines:
         blocks.append(_Block(header=[line]))
@@ -219,7 +245,13 @@ def _is_damaged_row(cells: list[str], dialect: _Dialect, after_rows: bool) -> bo
         return True
     if all(_STARTS_AS_NUMBER.match(cell) for cell in cells):
         return any(numbers) or not re.search(r"\d[-/:]\d|\d\.\d+\.\d{2}|[^\W\deE]{2}", cells[0])  # a date, or words
-    return len(cells) > 3 and sum(numbers) == len(cells) - 1 and (after_rows or numbers[0])
+    if len(cells) > 1 and all(numbers[1:]) and re.search(rf"\d[.,]\d|{_SPREADSHEET_ERROR}", cells[0]):
+        return True
+    return (
+        len(cells) > 3
+        and sum(numbers) == len(cells) - 1
+        and (after_rows or numbers[0] or bool(re.search(r"\d", cells[0])))
+    )
 
 
 def _finish(block: _Block, lines: list[str], dialect: _Dialect, source: str) -> Table:
@@ -233,6 +265,11 @@ def _finish(block: _Block, lines: list[str], dialect: _Dialect, source: str) -> 
     # A spreadsheet pads a table with empty columns. One that says NaN is data, and so is a gap inside a matrix.
     first = dialect.cells(lines[numbers[0] - 1])[: values.shape[1]]
     used = np.flatnonzero(~np.isnan(values).all(axis=0) | [bool(cell.strip()) for cell in first])
+    named = [i for i, cell in enumerate(dialect.cells(block.header[-1])) if cell.strip()] if block.header else []
+    if dialect.separator and set(used) < set(named) and named[-1] < values.shape[1]:  # so is one with a name
+        used = np.array(named)
+    if not len(used):
+        raise ValueError(f"{source}, line {numbers[0]}: this row has no numbers. Remove it.")
     if len(used) > 4:
         used = np.arange(used[0], used[-1] + 1)
     return Table(tuple(block.header), _labels(block.header, dialect, used), values[:, used], numbers)
