@@ -73,6 +73,12 @@ def relief(cell: Cell, face: Face) -> Float[Array, "3 targets"]:
     return relief_terms(cell, face, cell.mesh.targets).real.sum(axis=-1)
 
 
+def crests_of(cell: Cell, face: Face) -> Float[Array, "2"]:
+    """Return how far a face reaches above its mean and below it. They set scales only, so carry no derivative."""
+    height = jax.lax.stop_gradient(relief(cell, face)[0])
+    return jnp.stack([height.max(), -height.min()])
+
+
 def project(
     mesh: Mesh,
     symbols: Complex[Array, "... cols targets"],

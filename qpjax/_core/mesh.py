@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from jaxtyping import Float, Int
 
-from qpjax._core.settings import Settings
+from qpjax._core.settings import Order, Settings
 
 NEAR_RADIUS = 1.9  # copies of the source within this distance are summed directly: 3 by 3 on a square cell
 
@@ -68,6 +68,12 @@ class Mesh:
         """For each mode, the place of its negative."""
         place = {(m, n): j for j, (m, n) in enumerate(self.modes.tolist())}
         return np.array([place[-m, -n] for m, n in self.modes.tolist()])
+
+    @cached_property
+    def places(self) -> dict[Order, int]:
+        """The place among the modes of each order that is kept, by its index on the user's lattice."""
+        orders = self.modes[:, : self.rank] @ np.array(self.settings.basis, int).reshape(-1, 2)
+        return {(m, n): j for j, (m, n) in enumerate(orders.tolist())}
 
     @cached_property
     def counts(self) -> tuple[int, int]:

@@ -5,6 +5,8 @@ from enum import IntEnum
 
 Order = tuple[int, int]
 
+FAR_APART = 0.5  # faces with this much clear height between them couple as APART, whatever was planned
+
 
 class Coupling(IntEnum):
     """How the two faces of a layer see each other."""

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._core.cell import Cell, Face, project, relief
+from qpjax._core.cell import Cell, Face, crests_of, project, relief
 from qpjax._periodize.orders import Orders
 
 
@@ -18,21 +17,13 @@ class Port(NamedTuple):
     emit: Complex[Array, "2 orders 2 modes"]  # from the densities (tau, sigma) to moments against the channels
 
 
-def crest_of(cell: Cell, face: Face, side: Float[Array, ""] | int) -> Float[Array, ""]:
-    """Return how far a face reaches from its mean, upward for `side` 1 and downward for -1.
-
-    It only scales the channels, so it carries no derivative.
-    """
-    return jax.lax.stop_gradient((side * relief(cell, face)[0]).max())
-
-
 def curved_port(
     cell: Cell, face: Face, side: Float[Array, ""] | int, orders: Orders, indices: Int[np.ndarray, "orders 2"]
 ) -> Port:
     """Return the port toward the layer above a face (`side` 1) or below it (-1). `indices` are those of `orders`."""
     mesh = cell.mesh
     height, slope_x, slope_y = relief(cell, face)
-    value, slope = orders.channels(side * height, crest_of(cell, face, side))
+    value, slope = orders.channels(side * height, jnp.where(side > 0, *crests_of(cell, face)))
     tilt = 1j * (orders.kappa[:, :1] * slope_x + orders.kappa[:, 1:] * slope_y) * value
     receive = project(mesh, jnp.stack([value, side * slope - tilt]), mesh.modes, indices)
     emit = project(mesh, jnp.stack([side * slope + tilt, value]), -mesh.modes, -indices)

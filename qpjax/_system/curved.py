@@ -107,7 +107,10 @@ class CurvedChain:
             build = partial(potential_block, model.cell, pairing, corrections)
             if (jobs[..., 3] != _SKIP).all():
                 return build()
-            return jax.lax.cond(correction == _SKIP, lambda: jnp.zeros((2, modes, 2, modes), complex), build)
+            skip = correction == _SKIP
+            if jobs.shape[1] > 2:
+                skip |= (target != source) & ~model.is_direct[layer]
+            return jax.lax.cond(skip, lambda: jnp.zeros((2, modes, 2, modes), complex), build)
 
         return jax.lax.map(block, jnp.asarray(jobs)[index])
 
@@ -158,7 +161,7 @@ class CurvedChain:
         cross = cross_defect = None
         if len(blocks) > 2:
             distance = model.faces.mean[face] - model.faces.mean[under]
-            direct = jnp.asarray(_jobs(model))[index, 2, 3] != _SKIP
+            direct = model.is_direct[layers[1]] & (under > face)
             defects = [
                 green_defect(
                     model.cell,

@@ -1,18 +1,20 @@
 """A problem as the solver sees it: on the working cell, in the solver's unit of length."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from qpjax._core.cell import Cell, Face, combine
-from qpjax._core.settings import Order, Settings
+from qpjax._core.cell import Cell, Face, crests_of
+from qpjax._core.settings import FAR_APART, Coupling, Order, Settings
 from qpjax._periodize.orders import Medium
 from qpjax._physics import Physics, physics_of
+from qpjax._problem.arrays import namespace
 from qpjax._problem.harmonics import face_orders, harmonics
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
@@ -69,6 +71,8 @@ class Model:
     layout: Layout = field(metadata={"static": True})
     cell: Cell
     faces: Face
+    crests: Float[Array, "faces 2"]  # how far each face reaches above its mean, and below it
+    is_direct: Bool[Array, " layers"]  # whether the layer's faces couple node by node
     media: Medium
     densities: Complex[Array, " layers"]  # relative to the top layer's; permittivities, for light
     incident: Complex[Array, "parts cols"]  # at z = 0
@@ -92,18 +96,29 @@ def on_basis(orders: Int[np.ndarray, "orders 2"], basis: tuple[Order, ...]) -> I
 
 def dual(vectors: Float[Array, "2 2"]) -> Float[Array, "2 2"]:
     """Return the reciprocal of a lattice, or the lattice of a reciprocal."""
-    (a, b), (c, d) = vectors
-    return jnp.array([[d, -c], [-b, a]]) * (2 * np.pi / (a * d - b * c))
+    determinant = vectors[0, 0] * vectors[1, 1] - vectors[0, 1] * vectors[1, 0]
+    return vectors[::-1, ::-1] * np.array([[1, -1], [-1, 1]]) * (2 * np.pi / determinant)
 
 
-def _working_reciprocal(lattice: Float[Array, "2 2"], top: Float[Array, ""], settings: Settings) -> Float[Array, "2 2"]:
-    """Return the reciprocal vectors of the smallest cell. Along a direction in which nothing varies, any will do."""
-    if not settings.basis:
-        return stop_gradient(top) * jnp.eye(2)
-    vectors = combine(np.array(settings.basis), dual(lattice))
-    if len(vectors) == 2:
-        return vectors
-    return jnp.stack([vectors[0], vectors[0, ::-1] * np.array([-1, 1]) / settings.shape[1]])
+def working_lattice(lattice: Any, top: Any, basis: tuple[Order, ...], shape: tuple[float, float]) -> tuple[Any, Any]:
+    """Return the smallest cell's vectors in the solver's unit, and that unit. It takes NumPy or JAX arrays.
+
+    Along a direction in which nothing varies any period will do, so a flat stack takes the wavelength.
+    """
+    xp = namespace(lattice, top)
+    reciprocal = np.array(basis, float) @ dual(lattice) if basis else top * np.eye(2)
+    if len(basis) == 1:
+        reciprocal = xp.stack([reciprocal[0], reciprocal[0, ::-1] * np.array([-1, 1]) / shape[1]])
+    vectors = dual(reciprocal)
+    unit = xp.sqrt((vectors**2).sum() / 2 + abs(vectors[0] @ vectors[1]))
+    unit = stop_gradient(unit) if xp is jnp else unit
+    return vectors / unit, unit
+
+
+def _direct_layers(layout: Layout, cell: Cell, faces: Face, crests: Float[Array, "faces 2"]) -> Bool[Array, " layers"]:
+    clearance = faces.mean[:-1] - faces.mean[1:] - crests[:-1, 1] - crests[1:, 0]
+    planned = np.array(cell.settings.couplings) != Coupling.APART
+    return planned & jnp.pad(clearance < FAR_APART, 1)[: layout.layers]
 
 
 def _media(layout: Layout, wavenumbers: Complex[Array, " layers"], means: Float[Array, " faces"]) -> Medium:
@@ -119,26 +134,27 @@ def _media(layout: Layout, wavenumbers: Complex[Array, " layers"], means: Float[
 def model_of(stack: Stack, wave: PlaneWave, settings: Settings) -> Model:
     layout, series = layout_of(stack), harmonics(stack)
     wavenumbers = jnp.asarray(stack.wavenumbers)
-    reciprocal = _working_reciprocal(jnp.asarray(stack.lattice), wavenumbers[0].real, settings)
-    lattice = dual(reciprocal)
-    unit = stop_gradient(jnp.sqrt(jnp.sum(lattice**2) / 2 + jnp.abs(lattice[0] @ lattice[1])))
+    lattice, unit = working_lattice(jnp.asarray(stack.lattice), wavenumbers[0].real, settings.basis, settings.shape)
     top = wavenumbers[0].real * unit
     wavenumbers = (wavenumbers * unit).at[0].set(top)
     polar, azimuth = wave.polar_rad, wave.azimuth_rad
     cell = Cell(
         settings=settings,
         harmonics=tuple(map(tuple, on_basis(series.orders, settings.basis).tolist())),
-        lattice=lattice / unit,
-        reciprocal=reciprocal * unit,
+        lattice=lattice,
+        reciprocal=dual(lattice),
         bloch=top * jnp.sin(polar) * jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)]),
         top_wavenumber=top,
         top_beta=top * jnp.cos(polar),
     )
     faces = Face(series.mean / unit, series.coefficients / unit)
+    crests = jax.lax.map(partial(crests_of, cell), faces)
     return Model(
         layout=layout,
         cell=cell,
         faces=faces,
+        crests=crests,
+        is_direct=_direct_layers(layout, cell, faces, crests),
         media=_media(layout, wavenumbers, faces.mean),
         densities=layout.physics.relative_densities(wavenumbers, jnp.asarray(stack.densities)),
         incident=layout.physics.incident(polar, azimuth),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from qpjax._layer.ports import crest_of, curved_port
+from qpjax._layer.ports import curved_port
 from qpjax._periodize.orders import Orders, orders_in
 from qpjax._system.chain import Ends, from_above, outer_part, solve_all, solve_outer
 from qpjax._system.curved import CurvedChain, far_fields, frame_of
@@ -104,7 +104,7 @@ def scatter(model: Model, interior: bool) -> Scattering:
     orders = jax.vmap(lambda medium: orders_in(cell, medium, cell.mesh.modes))(
         model.medium(np.array([0, layout.layers - 1]))
     )
-    crests = jax.vmap(partial(crest_of, cell))(model.face(outer_faces), SIDES)
+    crests = model.crests[outer_faces, [0, 1]]
     origins = model.faces.mean[outer_faces, None] + SIDES[:, None] * jax.vmap(Orders.origin)(orders, crests)
     incident = _incident_channels(model, jax.tree.map(lambda leaf: leaf[0], orders), origins[0, 0])
     spans = spans_of(model)

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._core.settings import Coupling
-from qpjax._layer.ports import Port, crest_of, flat_block, flat_port
+from qpjax._layer.ports import Port, flat_block, flat_port
 from qpjax._periodize.orders import Medium, Orders, orders_in
 from qpjax._physics import Frame, Physics
 from qpjax._system.chain import State, solve_all
@@ -55,9 +54,9 @@ def _layer_passages(model: Model) -> Complex[Array, "faces+1 orders 2 2"]:
     """Return the passage of the layer above each face and under the last: the identity for a half-space."""
     cell, layout = model.cell, model.layout
     inner = np.arange(1, layout.faces)
-    crests = jax.lax.map(lambda face: jax.vmap(partial(crest_of, cell, face))(SIDES), model.faces)
+    crests = model.crests
     distance = model.faces.mean[:-1] - model.faces.mean[1:]
-    apart = np.array([cell.settings.couplings[j] == Coupling.APART for j in inner], bool)
+    apart = ~model.is_direct[inner]
 
     def passage(medium: Medium, distance: Float[Array, ""], crests: Float[Array, ""]) -> Array:
         return orders_in(cell, medium, cell.mesh.channels).passage(distance, crests)

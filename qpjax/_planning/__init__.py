@@ -1,0 +1,1 @@
+"""From a problem and a tolerance to the numerical settings, in NumPy, before anything is compiled."""

@@ -1,0 +1,94 @@
+"""A few rungs that describe a class of problems, and the settings that serve it.
+
+The formulas are first guesses, from each part's rate of convergence with constants fitted to
+measurements. Accuracy never rests on them: every solve estimates its own error.
+"""
+
+from dataclasses import dataclass, replace
+from math import asinh, ceil, log, log2, pi, sqrt
+
+import numpy as np
+
+from qpjax._core.mesh import nominal_lattice
+from qpjax._core.settings import Coupling, Order, Settings
+from qpjax._periodize.rayleigh import LID
+
+MOST_DIGITS = 14
+
+
+def rung(value: float, steps: int, least: float) -> float:
+    """Return the first rung at or above `value`, on a ladder that starts at `least` and doubles in `steps`."""
+    return least * 2 ** (ceil(steps * log2(max(value / least, 1)) - 1e-9) / steps)
+
+
+def mode_rung(radius: float) -> float:
+    return rung(radius, 5, 2.1)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Lengths are in the solver's unit, and radii in its harmonics."""
+
+    basis: tuple[Order, ...]
+    shape: tuple[float, float]
+    couplings: tuple[Coupling, ...]
+    opaque: tuple[bool, ...]
+    digits: int
+    modes: float  # radius of the coarser solve's modes
+    channels: float  # radius of its Rayleigh orders
+    wavenumber: float  # the largest that reaches across the cell
+    slope: float
+    reach: float  # the largest height between two nodes that see each other
+    gap: float  # the narrowest peak that the polar rule meets
+
+    def refined(self) -> "Plan":
+        if not self.basis:
+            return self  # flat faces have nothing to refine
+        modes, channels = (mode_rung(1.1 * radius) for radius in (self.modes, self.channels))
+        return replace(self, digits=min(self.digits + 1, MOST_DIGITS), modes=modes, channels=channels)
+
+
+def _ring(radius: float, shape: tuple[float, float], rank: int) -> float:
+    """Return how far the fine solve's disc reaches past the coarser one's."""
+    spacing = np.linalg.norm(np.linalg.inv(nominal_lattice(shape)), axis=0)[:rank].min(initial=np.inf)
+    return max(float(min(spacing, 2)) + 0.01, 0.14 * radius)
+
+
+def grid_density(modes: float, digits: int) -> float:
+    """Return the nodes a unit length that go with the coarser solve's modes."""
+    return 2.5 * modes + 0.4 * digits
+
+
+def settings_of(plan: Plan) -> Settings:
+    digits, k, rank = plan.digits, plan.wavenumber, len(plan.basis)
+    decay = (digits + 1) * log(10)
+    nearest_copy = np.linalg.norm(nominal_lattice(plan.shape), axis=1).min() * sqrt(1 - plan.shape[0] ** 2) / 2
+    stretch = sqrt(1 + plan.slope**2) * sqrt((1 + abs(_cos(plan.shape))) / (1 - abs(_cos(plan.shape))))
+    angular = decay / log((stretch + 1) / (stretch - 1))  # half the highest angular harmonic that matters
+    degree = 0.55 * k + 1.5 * digits + 3
+    return Settings(
+        basis=plan.basis,
+        shape=plan.shape,
+        couplings=plan.couplings,
+        opaque=plan.opaque,
+        modes=plan.modes + _ring(plan.modes, plan.shape, rank),
+        coarse_modes=plan.modes,
+        channels=min(plan.channels, plan.modes) + _ring(min(plan.channels, plan.modes), plan.shape, rank),
+        coarse_channels=min(plan.channels, plan.modes),
+        grid=grid_density(plan.modes, digits),
+        order=min(2 * (digits // 2) + 5, 13),
+        rays=4 * ceil(max(angular / 2, 2 + digits / 4)),
+        proxies=ceil(0.55 * degree**2),
+        wall=ceil(0.7 * degree),
+        lid=sqrt(k**2 + (decay / LID) ** 2) / (2 * pi),
+        across=ceil(0.6 * k + 1.4 * digits + 5),
+        up=ceil(decay / (2 * asinh(nearest_copy / plan.reach)) + 0.3 * k * plan.reach) + 1,
+        window=digits + 4,
+        width=1.4 * stretch**0.5,
+        radial=ceil((digits + 2) * (2 + 0.3 * log(0.3 / plan.gap + 1)) * stretch**0.5),
+        spokes=4 * ceil(max(angular * 0.7, digits + 2)),
+    )
+
+
+def _cos(shape: tuple[float, float]) -> float:
+    return shape[0] / float(np.hypot(*shape))

@@ -1,0 +1,80 @@
+"""What makes a problem hard: its wavenumbers, slopes and gaps, on the working cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from qpjax._core.settings import Order
+from qpjax._problem.arrays import to_numpy
+from qpjax._problem.harmonics import harmonics
+from qpjax._problem.stack import Stack
+from qpjax._problem.wave import PlaneWave
+from qpjax._system.model import Layout, layout_of, on_basis, working_lattice
+
+_MOST_SAMPLES = 2**18
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One concrete problem, in the solver's unit of length."""
+
+    layout: Layout
+    lattice: Float[np.ndarray, "2 2"]
+    wavenumbers: Complex[np.ndarray, " layers"]
+    densities: Complex[np.ndarray, " layers"]
+    bloch: float  # the length of the Bloch vector
+    harmonics: Int[np.ndarray, "harmonics 2"]
+    means: Float[np.ndarray, " faces"]
+    coefficients: Complex[np.ndarray, "faces harmonics"]
+
+    @cached_property
+    def reciprocal(self) -> Float[np.ndarray, "2 2"]:
+        return 2 * np.pi * np.linalg.inv(self.lattice).T
+
+    @cached_property
+    def highest_harmonic(self) -> float:
+        """The radius of the disc that holds the faces' orders."""
+        return float(np.linalg.norm(self.harmonics @ self.reciprocal, axis=1).max(initial=0) / (2 * np.pi))
+
+    @cached_property
+    def counts(self) -> tuple[int, int]:
+        """Samples along each lattice vector: enough to follow the densities' spectrum as far as a solve could."""
+        varies = self.harmonics.any(axis=0)
+        radius = max(40, 6 * self.highest_harmonic) * (1 if varies.all() else 8)
+        counts = np.where(varies, 2 ** np.ceil(np.log2(2 * radius * np.linalg.norm(self.lattice, axis=1))), 1)
+        while counts.prod() > _MOST_SAMPLES:
+            counts = np.ceil(counts / 2)
+        return int(counts[0]), int(counts[1])
+
+    @cached_property
+    def radii(self) -> Float[np.ndarray, "first second"]:
+        """The radius of each entry of an FFT of samples."""
+        first, second = (np.fft.fftfreq(n, 1 / n) for n in self.counts)
+        waves = first[:, None, None] * self.reciprocal[0] + second[:, None] * self.reciprocal[1]
+        return np.linalg.norm(waves, axis=-1) / (2 * np.pi)
+
+    def sample(self, coefficients: Complex[np.ndarray, " harmonics"]) -> tuple[np.ndarray, np.ndarray]:
+        """Return a Fourier series over the cell, and the square of its slope."""
+        factors = np.vstack([np.ones(len(self.harmonics)), 1j * (self.harmonics @ self.reciprocal).T])
+        spectrum = np.zeros((3, *self.counts), complex)
+        np.add.at(spectrum, (slice(None), *(self.harmonics % self.counts).T), factors * coefficients)
+        height, slope_x, slope_y = np.fft.ifft2(spectrum, norm="forward").real
+        return height, slope_x**2 + slope_y**2
+
+
+def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...], shape: tuple[float, float]) -> Survey:
+    stack = to_numpy(stack)
+    layout, series, wavenumbers = layout_of(stack), harmonics(stack), np.asarray(stack.wavenumbers)
+    lattice, unit = working_lattice(np.asarray(stack.lattice), wavenumbers[0].real, basis, shape)
+    return Survey(
+        layout=layout,
+        lattice=lattice,
+        wavenumbers=wavenumbers * unit,
+        densities=np.asarray(layout.physics.relative_densities(wavenumbers, np.asarray(stack.densities))),
+        bloch=float(abs(wavenumbers[0] * unit * np.sin(np.asarray(wave.polar_rad)))),
+        harmonics=on_basis(series.orders, basis),
+        means=series.mean / unit,
+        coefficients=series.coefficients / unit,
+    )
