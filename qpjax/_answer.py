@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from qpjax._periodize.orders import Medium, orders_in
 from qpjax._problem.checks import is_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
@@ -66,14 +65,11 @@ def _largest_open(waves: Waves, amplitudes: Complex[Array, "modes parts cols"], 
 
 
 def _misses_an_order(model: Model) -> Bool[Array, ""]:
-    """Return whether an order beyond the channels travels or grazes in some layer."""
-    mesh = model.cell.mesh
-    beyond = mesh.orders_within(model.cell.settings.channels + 1.01 / mesh.lengths.min())[len(mesh.channels) :]
-
-    def misses(medium: Medium) -> Bool[Array, ""]:
-        return jnp.any(orders_in(model.cell, medium, beyond).beta.imag < 1)
-
-    return jax.vmap(misses)(model.media).any()
+    """Return whether an order beyond the channels travels or grazes, with little loss, in some layer."""
+    cell, k = model.cell, model.media.wavenumber
+    beyond = cell.mesh.orders_within(cell.settings.channels + 1.01 / cell.mesh.lengths.min())[len(cell.mesh.channels) :]
+    nearest = (cell.kappa(beyond) ** 2).sum(axis=1).min(initial=np.inf)
+    return jnp.any((k.imag < 1) & (k.real**2 + 1 > nearest))
 
 
 def _error_estimate(model: Model, fine: list[Waves], coarse: list[Waves]) -> Float[Array, ""]:

@@ -1,4 +1,8 @@
-"""The free-space Green's function G = exp(ikr) / (4 pi r), in a form that XLA vectorises."""
+"""The free-space Green's function G = exp(ikr) / (4 pi r), in a form that XLA vectorises.
+
+XLA computes an elementwise result again in each place that uses it, unless its last operation is
+a costly one. So here and elsewhere, a result that is used several times ends in a division.
+"""
 
 from math import factorial, pi
 
@@ -54,11 +58,11 @@ def green_parts(
     All are zero where r is, with finite derivatives: a local correction fills those places in.
     """
     apart = square > 0
-    inverse = jnp.where(apart, jax.lax.rsqrt(jnp.where(apart, square, 1.0)), 0.0)
-    distance = square * inverse
-    size = jnp.exp(-wavenumber.imag * distance) * inverse * (1 / (4 * pi))
+    distance = jnp.sqrt(jnp.where(apart, square, 1.0))
+    inverse = 1 / distance
+    size = jnp.exp(-wavenumber.imag * distance) * jnp.where(apart, 1 / (4 * pi), 0.0)
     cos, sin = cos_sin(wavenumber.real * distance + phase)
-    real, imag = size * cos, size * sin
+    real, imag = size * cos / distance, size * sin / distance
     along, across = -(wavenumber.imag + inverse) * inverse, wavenumber.real * inverse
     return real, imag, along * real - across * imag, along * imag + across * real
 

@@ -6,12 +6,14 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float
 
-_LARGE = 32  # from this size on, the extra sums of three real products are repaid
+from qpjax._core.derivatives import differentiated_as
+
+_LARGE = 4e7  # multiplications; from here on, the extra sums of three real products are repaid
 
 
 def matmul(a: Complex[Array, "... rows inner"], b: Complex[Array, "inner cols"]) -> Complex[Array, "... rows cols"]:
     """Return a @ b. Large products take three real ones, which XLA runs twice as fast as one complex."""
-    if min(a.size // a.shape[-1], *b.shape) < _LARGE:
+    if a.size * b.shape[1] < _LARGE or b.shape[1] < 32:
         return a @ b
     both = (a.real + a.imag) @ b.real
     return jax.lax.complex(both - a.imag @ (b.real + b.imag), both + a.real @ (b.imag - b.real))
@@ -24,16 +26,18 @@ def real_part_of_product(
     return jnp.concatenate([a.real, -a.imag], axis=-1) @ jnp.concatenate([cos, sin])
 
 
-def least_squares(matrix: Complex[Array, "rows cols"], rhs: Complex[Array, " rows"]) -> Complex[Array, " cols"]:
-    """Return a solution of a consistent, ill-conditioned system, by damped QR.
+def _damped(matrix: Complex[Array, "rows cols"]) -> Complex[Array, "rows+cols cols"]:
+    size = jnp.sqrt(jnp.sum(matrix.real**2 + matrix.imag**2))
+    return jnp.concatenate([matrix, (1e-15 * size + 1e-150) * jnp.eye(matrix.shape[1])])
 
-    Differentiating the QR gives wrong derivatives beside right values. So, with A the frozen
-    pseudo-inverse, write x = A y, where matrix A y = rhs. On consistent right-hand sides
-    matrix A is the identity, so dy = d(rhs) - d(matrix) x, and likewise at every order.
-    """
-    frozen = stop_gradient(matrix)
-    damping = 1e-15 * jnp.linalg.norm(frozen) + 1e-150
-    basis, upper = jnp.linalg.qr(jnp.concatenate([frozen, damping * jnp.eye(matrix.shape[1])]))
+
+def _least_squares_implicitly(
+    matrix: Complex[Array, "rows cols"], rhs: Complex[Array, " rows"]
+) -> Complex[Array, " cols"]:
+    # Differentiating the QR gives wrong derivatives beside right values. So, with A the frozen
+    # pseudo-inverse, write x = A y, where matrix A y = rhs. On consistent right-hand sides
+    # matrix A is the identity, so dy = d(rhs) - d(matrix) x, and likewise at every order.
+    basis, upper = jnp.linalg.qr(_damped(stop_gradient(matrix)))
 
     def pseudo_inverse(y: Complex[Array, " rows"]) -> Complex[Array, " cols"]:
         return solve_triangular(upper, (y.conj() @ basis[: len(matrix)]).conj())
@@ -42,3 +46,11 @@ def least_squares(matrix: Complex[Array, "rows cols"], rhs: Complex[Array, " row
         return y
 
     return pseudo_inverse(jax.lax.custom_linear_solve(lambda y: matrix @ pseudo_inverse(y), rhs, identity, identity))
+
+
+@differentiated_as(_least_squares_implicitly)
+def least_squares(matrix: Complex[Array, "rows cols"], rhs: Complex[Array, " rows"]) -> Complex[Array, " cols"]:
+    """Return a solution of a consistent, ill-conditioned system, by damped QR without pivoting."""
+    cols = matrix.shape[1]
+    upper = jnp.linalg.qr(jnp.column_stack([_damped(matrix), jnp.pad(rhs, (0, cols))]), mode="r")
+    return solve_triangular(upper[:cols, :cols], upper[:cols, cols])

@@ -13,15 +13,15 @@ grazing order. For any other they are exp(-i beta z), which comes toward the fac
 from math import factorial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from qpjax._core.cell import Cell, combine
 from qpjax._core.kernels import exp
 
 _ROUNDING = 1e-14  # beta^2 is zero if it is this small beside the terms that cancel in it
-_TERMS = 14  # of the Taylor series of a grazing order's channels: good to rounding for |beta z| < 3
+_TERMS = 10  # of the Taylor series of a grazing order's channels: good to rounding for |beta z| < 1.5
 
 
 class Medium(NamedTuple):
@@ -39,23 +39,23 @@ class Orders(NamedTuple):
     beta: Complex[Array, " orders"]  # the root with Re, Im >= 0
     grazing: Bool[Array, " orders"]
     grazing_square: Complex[Array, " orders"]  # beta^2 for a grazing order, else zero
+    strength: Complex[Array, " orders"]  # g(0)
 
-    @property
-    def strength(self) -> Complex[Array, " orders"]:
-        """g(0)."""
-        return 0.5j / jnp.where(self.grazing, 1, self.beta)
+    def head(self, count: int) -> "Orders":
+        """Return the first orders."""
+        return Orders(self.kappa[..., :count, :], *(leaf[..., :count] for leaf in self[1:]))
 
     @property
     def square(self) -> Complex[Array, " orders"]:
         return jnp.where(self.grazing, self.grazing_square, self.beta**2)
 
-    def _grazing_channels(self, z: Float[Array, " points"]) -> Complex[Array, "2 orders points"]:
+    def _grazing_channels(self, z: Float[Array, " points"]) -> tuple[Array, Array]:
         """Return cos(beta z) and sin(beta z) / beta through beta^2, or zero where the order does not graze."""
-        factorials = np.array([[factorial(2 * j + odd) for j in range(_TERMS)] for odd in (0, 1)], float)
-        weights = jnp.where(self.grazing[:, None], _powers(-self.grazing_square), 0) / factorials[:, None]
-        # Far enough out every grazing order has beta z > 3, so none is left, but z^27 could overflow.
-        even = _powers(jnp.minimum(z * z, 1e18)).T
-        return (weights.real @ even + 1j * (weights.imag @ even)) * jnp.stack([jnp.ones_like(z), z])[:, None]
+        x, mask = -self.grazing_square[:, None] * (z * z), self.grazing[:, None]
+        cos = sin = jnp.zeros_like(x)
+        for j in reversed(range(_TERMS)):
+            cos, sin = cos * x + 1 / factorial(2 * j), sin * x + 1 / factorial(2 * j + 1)
+        return jnp.where(mask, cos, 0), jnp.where(mask, sin * z, 0)
 
     def channels(
         self, height: Float[Array, " points"], crest: Float[Array, ""]
@@ -106,11 +106,6 @@ class Orders(NamedTuple):
         return jnp.where(self.grazing, 0, crest)
 
 
-def _powers(x: Array) -> Array:
-    """Return 1, x, x^2, ... along a new last axis."""
-    return jnp.cumprod(jnp.where(np.arange(_TERMS) > 0, x[:, None], 1), axis=1)
-
-
 def _symmetric(first: Array, mixed: Array, second: Array) -> Array:
     return jnp.stack([first, mixed, mixed, second], axis=-1).reshape(-1, 2, 2)
 
@@ -122,11 +117,22 @@ def orders_in(cell: Cell, medium: Medium, indices: Int[ArrayLike, "orders 2"]) -
     """
     k, top = medium.wavenumber, cell.top_wavenumber
     shift = combine(indices, cell.reciprocal)
-    lateral = jnp.sum(shift * (shift + 2 * cell.bloch), axis=-1)
+    lateral = sum(shift[:, axis] * (shift[:, axis] + 2 * cell.bloch[axis]) for axis in (0, 1))
     square = (k - top) * (k + top) + cell.top_beta**2 - lateral
-    is_incident = (k == top) & jnp.all(shift == 0, axis=-1)  # nothing cancels in its beta^2
-    zero = (jnp.abs(square) < _ROUNDING * jnp.abs(k) ** 2) & ~is_incident
-    root = jnp.sqrt(jnp.where(zero, 1, square))
-    beta = jnp.where(zero, medium.least_beta, jnp.where(root.real + root.imag < 0, -root, root))
-    grazing = jnp.abs(beta) < medium.grazing_limit
-    return Orders(cell.bloch + shift, beta, grazing, jnp.where(grazing, square, 0))
+    is_incident = (k == top) & (shift[:, 0] == 0) & (shift[:, 1] == 0)  # nothing cancels in its beta^2
+    size = square.real**2 + square.imag**2
+    zero = (size < (_ROUNDING * (k.real**2 + k.imag**2)) ** 2) & ~is_incident
+    beta = jnp.where(zero, medium.least_beta, _root(jnp.where(zero, 1, square)))
+    grazing = zero | (size < medium.grazing_limit**4)
+    safe = jnp.where(grazing, 1, beta)
+    modulus = 2 * (safe.real**2 + safe.imag**2)
+    strength = jax.lax.complex(safe.imag / modulus, safe.real / modulus)
+    return Orders(cell.bloch + shift, beta, grazing, jnp.where(grazing, square, 0), strength)
+
+
+def _root(square: Complex[Array, " orders"]) -> Complex[Array, " orders"]:
+    """Return the root with Re, Im >= 0, continued smoothly across both axes. No sign of zero can flip it."""
+    real, imag = square.real, square.imag
+    large = jnp.sqrt((jnp.sqrt(real**2 + imag**2) + jnp.abs(real)) / 2)
+    small = imag / (2 * large)
+    return jax.lax.complex(jnp.where(real < 0, small, large), jnp.where(real < 0, large, small))

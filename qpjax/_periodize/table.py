@@ -22,12 +22,12 @@ from qpjax._periodize.rayleigh import LID, rayleigh_series
 class Table(NamedTuple):
     """R, dR/dx, dR/dy and (dR/dz) / z at target - source = (-t, z), times exp(i bloch.t), for each offset t."""
 
-    coefficients: Float[Array, "terms 8 offsets"]  # real and imaginary part of each
+    coefficients: Float[Array, "terms 8 offsets"]  # real and imaginary part of each, times the reach
     reach: Float[Array, ""]  # the largest |z|
 
     def at(self, z: Float[Array, "targets offsets"]) -> list[Float[Array, "targets offsets"]]:
         u = z * z * (2 / self.reach**2) - 1
-        return list(chebyshev.evaluate(self.coefficients[:, :, None], u))
+        return list(chebyshev.evaluate(self.coefficients[:, :, None], u) / self.reach)
 
 
 def _copies(
@@ -72,4 +72,4 @@ def remainder_table(
     rise = np.linalg.solve(fit, chebyshev.derivative(terms) @ fit) @ value * (4 / reach**2)
     total = (near + jnp.stack([value, *slopes, rise])) * cis(cell.position(mesh.offsets) @ cell.bloch)
     parts = jnp.stack([total.real, total.imag], axis=1).reshape(8, terms, -1)
-    return Table(jnp.einsum("jz,czt->jct", fit, parts), reach)
+    return Table(jnp.einsum("jz,czt->jct", fit, parts * reach), reach)

@@ -120,7 +120,7 @@ def first_plan(problems: Sequence[tuple[Stack, PlaneWave]], tol: float) -> Plan:
         opaque=tuple(opaque.tolist()),
         digits=digits,
         modes=modes,
-        channels=min(rung(max(channels), 2.5, 2.1), modes),
+        channels=min(mode_rung(max(channels)), modes),
         wavenumber=rung((k.real * np.sqrt(felt)).max(), 2, 7.5),
         slope=rung(max(g.slope for g in geometries), 2, 0.5),
         reach=rung(max(reaches), 2, 0.15),

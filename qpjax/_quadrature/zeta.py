@@ -54,25 +54,17 @@ def _times(a: Float[Array, "terms ..."], b: Float[Array, "terms ..."]) -> Float[
 
 def _half_powers(q: Float[Array, "terms rays targets"], count: int) -> Float[Array, "terms count rays targets"]:
     """Return the series of q^(n - 3/2) for n < count, from the recurrence that y' q = alpha q' y gives."""
-    alpha, back = np.arange(count) - 1.5, np.arange(1, len(q))
-    root = jax.lax.rsqrt(q[0])
-    first = jnp.stack([root**3 * q[0] ** n for n in range(count)])
-    ratio = q[1:] * root**2
-
-    def next_term(history: Array, j: Array) -> tuple[Array, Array]:  # history[i] is term j - 1 - i
-        weights = ((alpha[:, None] + 1) * back / j - 1)[..., None, None]
-        term = sum(
-            (weights[:, i] * ratio[i] * history[i] for i in range(1, len(back))), weights[:, 0] * ratio[0] * history[0]
-        )
-        return jnp.concatenate([term[None], history[:-1]]), term
-
-    history = jnp.pad(first[None], [(0, len(back) - 1), (0, 0), (0, 0), (0, 0)])
-    return jnp.concatenate([first[None], jax.lax.scan(next_term, history, back.astype(float))[1]])
+    n = np.arange(count)[:, None, None]
+    power = jnp.prod(jnp.where(np.arange(count - 1)[:, None, None, None] < n, q[0], 1), axis=0)
+    series = [power / (q[0] * jnp.sqrt(q[0]))]
+    for j in range(1, len(q)):
+        series.append(sum(((n - 0.5) * i / j - 1) * q[i] * series[j - i] for i in range(1, j + 1)) / q[0])
+    return jnp.stack(series)
 
 
 def _radial_series(
     wavenumber: Complex[Array, ""], q: Float[Array, "terms rays targets"]
-) -> Float[Array, "terms 4 rays targets"]:
+) -> Float[Array, "terms rays 2 2 targets"]:
     """Return the series of rho G and of rho^3 G'/r, odd parts only, each as real and imaginary part. q is (r/rho)^2."""
     terms = len(q)
     n = np.arange((terms + 1) // 2)
@@ -81,12 +73,13 @@ def _radial_series(
     shift = np.array([np.eye(terms, k=-2 * j) for j in range(-1, len(n) + 1)])  # times rho^(2j)
     parts = [(value.real, shift[:-1]), (value.imag, shift[:-1]), (slope.real, shift[1:]), (slope.imag, shift[1:])]
     matrix = jnp.stack([weights[:, None, None] * shifts for weights, shifts in parts])
-    return jnp.einsum("cnij,jnrx->icrx", matrix, _half_powers(q, len(n) + 1))
+    series = jnp.einsum("cnij,jnrx->ircx", matrix, _half_powers(q, len(n) + 1))
+    return series.reshape(*q.shape[:2], 2, 2, -1)
 
 
 def _kernel_series(
     cell: Cell, wavenumber: Complex[Array, ""], terms_at: Complex[Array, "3 targets harmonics"], terms: int
-) -> Float[Array, "terms 10 rays targets"]:
+) -> Float[Array, "terms rays 10 targets"]:
     """Return the series of rho times each of the five kernels, as real and imaginary part."""
     mesh = cell.mesh
     steps = _directions(cell.settings.rays) / mesh.counts
@@ -96,11 +89,11 @@ def _kernel_series(
     height, slope_x, slope_y = along.reshape(3, -1, terms + 2, len(steps)).transpose(0, 2, 3, 1)
     rise, bend = height[1:-1], height[2:]
     q = _times(rise, rise) + np.eye(terms, 1)[..., None] * jnp.sum(cell.position(steps) ** 2, axis=1)[:, None]
-    radial = _radial_series(wavenumber, q).reshape(terms, 2, 1, 2, *q.shape[1:])
+    radial = _radial_series(wavenumber, q)
     # (target - source).N is -rho^2 bend at the target; at the source, term j has -(j + 1) times that.
-    factors = jnp.stack([slope_x[:terms], slope_y[:terms], -np.arange(1, terms + 1)[:, None, None] * bend, -bend], 1)
-    products = _times(factors.reshape(terms, 2, 2, 1, *q.shape[1:]), radial)
-    return jnp.concatenate([radial[:, 0, 0], products.reshape(terms, 8, *q.shape[1:])], axis=1)
+    factors = jnp.stack([slope_x[:terms], slope_y[:terms], -np.arange(1, terms + 1)[:, None, None] * bend, -bend], 2)
+    products = _times(factors.reshape(terms, len(steps), 2, 2, 1, -1), radial[:, :, :, None])
+    return jnp.concatenate([radial[:, :, 0], products.reshape(terms, len(steps), 8, -1)], axis=2)
 
 
 def zeta_symbols(
@@ -113,13 +106,22 @@ def zeta_symbols(
     mesh, terms = cell.mesh, cell.settings.order - 2
     exponents, rule = _rule(terms, cell.settings.rays)
     series = _kernel_series(cell, wavenumber, terms_at, terms)
-    real, imag = jnp.einsum("jcrx,pjr->cxp", series, rule).reshape(5, 2, -1, len(exponents)).swapaxes(0, 1)
-    coefficients = -jax.lax.complex(real, imag) * 1j ** exponents.sum(axis=1)
-    slopes = terms_at[1:].real.sum(axis=-1)  # the even part of G is smooth, and adds its value at r = 0
-    smooth = jnp.concatenate([jnp.ones_like(slopes[:1]), slopes, jnp.zeros_like(slopes)]) * (1j * wavenumber / (4 * pi))
-    coefficients = coefficients + smooth[..., None] * np.eye(1, len(exponents))
-
+    coefficients = rule.reshape(len(rule), -1) @ series.reshape(terms * cell.settings.rays, -1)
+    coefficients = coefficients.reshape(len(rule), 5, 2, -1)
+    # The even part of G is smooth, and adds its value at r = 0.
+    slopes = terms_at[1:].real.sum(axis=-1)
+    shares = jnp.concatenate([jnp.ones_like(slopes[:1]), slopes, jnp.zeros_like(slopes)])
+    smooth = jnp.stack([-wavenumber.imag * shares, wavenumber.real * shares], axis=1) / (4 * pi)
+    # Of i^(a + b), a factor i goes to the coefficient here, and the sign to the monomial.
+    degree = exponents.sum(axis=1)
+    turned = coefficients[:, :, ::-1] * np.array([-1, 1])[:, None]
+    coefficients = jnp.where((degree == 0)[:, None, None, None], smooth, 0) - jnp.where(
+        (degree % 2 == 1)[:, None, None, None], turned, coefficients
+    )
     step = (2 * pi * mesh.modes + combine(cell.bloch, cell.lattice.T)) / np.array(mesh.counts)
-    powers = jnp.stack([step**j for j in range(terms)])
-    monomials = powers[exponents[:, 0], :, 0] * powers[exponents[:, 1], :, 1] * (cell.area / len(mesh.offsets))
-    return jax.lax.complex(coefficients.real @ monomials, coefficients.imag @ monomials)
+    powers = jnp.prod(
+        jnp.where(np.arange(terms - 1)[:, None, None, None] < np.arange(terms)[:, None, None], step, 1), axis=0
+    )
+    scale = (-1.0) ** (degree // 2)[:, None] * (cell.area / len(mesh.offsets))
+    symbols = jnp.tensordot(coefficients, powers[exponents[:, 0], :, 0] * powers[exponents[:, 1], :, 1] * scale, (0, 0))
+    return jax.lax.complex(symbols[:, 0], symbols[:, 1])

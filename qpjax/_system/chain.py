@@ -14,12 +14,12 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Int
 
 from qpjax._core import block_lu
 from qpjax._core.block_lu import Factor, Product
+from qpjax._core.derivatives import differentiated_as
 from qpjax._physics import Physics, Traces
 from qpjax._system.row import Row, dense, respond
 
@@ -168,27 +168,7 @@ def _solve_implicitly(chain: Chain, incoming: Incoming) -> tuple[State, Ends | N
     return jax.lax.custom_linear_solve(equations, rhs, lambda _, b: solve(b), solve_transposed), coarse
 
 
-def _differentiated_as(implicit: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Give a function the derivatives of `implicit`, which has the same value but costs more to trace or to run."""
-
-    def rule(primals: Any, tangents: Any) -> Any:
-        leaves, tree = jax.tree.flatten(primals)
-        moving = {j: t for j, t in enumerate(tree.flatten_up_to(tangents)) if not isinstance(t, SymbolicZero)}
-
-        def of_moving(values: dict[int, Array]) -> Any:
-            return implicit(*tree.unflatten([values.get(j, leaf) for j, leaf in enumerate(leaves)]))
-
-        return jax.jvp(of_moving, ({j: leaves[j] for j in moving},), (moving,))
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        wrapped = jax.custom_jvp(function)
-        wrapped.defjvp(rule, symbolic_zeros=True)
-        return wrapped
-
-    return decorate
-
-
-@_differentiated_as(_solve_implicitly)
+@differentiated_as(_solve_implicitly)
 def solve_all(chain: Chain, incoming: Incoming) -> tuple[State, Ends | None]:
     """Return the state on every face, and the coarser system's outer densities, which carry no derivative."""
     solve, rhs, coarse = _factor(chain, incoming)
@@ -217,7 +197,7 @@ def _solve_outer_implicitly(chain: Chain, incoming: Traces) -> tuple[Outer, Ends
     return outer_part(state), coarse
 
 
-@_differentiated_as(_solve_outer_implicitly)
+@differentiated_as(_solve_outer_implicitly)
 def solve_outer(chain: Chain, incoming: Traces) -> tuple[Outer, Ends | None]:
     """Return the outer part of `solve_all`, for traces that come to the first face from above.
 

@@ -13,7 +13,7 @@ from qpjax._core.settings import Coupling
 from qpjax._layer.defect import green_defect
 from qpjax._layer.ports import Port, curved_port
 from qpjax._layer.potentials import Correction, Pairing, potential_block
-from qpjax._periodize.orders import Orders, orders_in
+from qpjax._periodize.orders import Orders
 from qpjax._periodize.proxies import far_field
 from qpjax._physics import Frame, Physics
 from qpjax._system.model import Layout, Model
@@ -116,7 +116,7 @@ class CurvedChain:
 
     def _port(self, face: Int[Array, ""], layer: Int[Array, ""], side: Float[Array, ""]) -> tuple[Orders, Port]:
         cell = self.model.cell
-        orders = orders_in(cell, self.model.medium(layer), cell.mesh.channels)
+        orders = self.model.orders_of(layer)
         return orders, curved_port(cell, self.model.face(face), side, orders, cell.mesh.channels)
 
     def _own(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from qpjax._core.cell import Cell, Face, crests_of
 from qpjax._core.settings import FAR_APART, Coupling, Order, Settings
-from qpjax._periodize.orders import Medium
+from qpjax._periodize.orders import Medium, Orders, orders_in
 from qpjax._physics import Physics, physics_of
 from qpjax._problem.arrays import namespace
 from qpjax._problem.harmonics import face_orders, harmonics
@@ -74,6 +74,7 @@ class Model:
     crests: Float[Array, "faces 2"]  # how far each face reaches above its mean, and below it
     is_direct: Bool[Array, " layers"]  # whether the layer's faces couple node by node
     media: Medium
+    orders: Orders  # in each layer, one for each mode
     densities: Complex[Array, " layers"]  # relative to the top layer's; permittivities, for light
     incident: Complex[Array, "parts cols"]  # at z = 0
     last_z: Float[Array, ""]  # from which transmitted amplitudes are measured
@@ -84,6 +85,10 @@ class Model:
 
     def medium(self, layer: Int[Array, "..."] | np.ndarray | int) -> Medium:
         return jax.tree.map(lambda leaf: leaf[layer], self.media)
+
+    def orders_of(self, layer: Int[Array, "..."] | np.ndarray | int, count: int | None = None) -> Orders:
+        """Return a layer's first `count` orders: by default, those of the channels."""
+        return jax.tree.map(lambda leaf: leaf[layer], self.orders.head(count or len(self.cell.mesh.channels)))
 
 
 def on_basis(orders: Int[np.ndarray, "orders 2"], basis: tuple[Order, ...]) -> Int[np.ndarray, "orders 2"]:
@@ -149,13 +154,15 @@ def model_of(stack: Stack, wave: PlaneWave, settings: Settings) -> Model:
     )
     faces = Face(series.mean / unit, series.coefficients / unit)
     crests = jax.lax.map(partial(crests_of, cell), faces)
+    media = _media(layout, wavenumbers, faces.mean)
     return Model(
         layout=layout,
         cell=cell,
         faces=faces,
         crests=crests,
         is_direct=_direct_layers(layout, cell, faces, crests),
-        media=_media(layout, wavenumbers, faces.mean),
+        media=media,
+        orders=jax.vmap(lambda medium: orders_in(cell, medium, cell.mesh.modes))(media),
         densities=layout.physics.relative_densities(wavenumbers, jnp.asarray(stack.densities)),
         incident=layout.physics.incident(polar, azimuth),
         last_z=series.z[-1] / unit,

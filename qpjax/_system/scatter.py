@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from qpjax._layer.ports import curved_port
-from qpjax._periodize.orders import Orders, orders_in
+from qpjax._layer.ports import Port, curved_port
+from qpjax._periodize.orders import Orders
 from qpjax._system.chain import Ends, from_above, outer_part, solve_all, solve_outer
 from qpjax._system.curved import CurvedChain, far_fields, frame_of
 from qpjax._system.model import Model
@@ -38,26 +38,23 @@ def _incident_channels(model: Model, top: Orders, origin: Float[Array, ""]) -> M
     return _pad(model.incident[:, None, None] * channels[:, None, None], 2, len(model.cell.mesh.channels))
 
 
-def _incoming_traces(model: Model, spans: Spans, incident: Moments) -> Complex[Array, "parts 2 modes cols"]:
-    """Return the traces of the wave that reaches the first curved face."""
-    first, zero = model.layout.curved[0], model.cell.mesh.modes[:1]
-    port = curved_port(model.cell, model.face(first), 1, orders_in(model.cell, model.medium(first), zero), zero)
-    return apply(port.receive, carry(spans.links[0, 1, 0, :1], incident[:, :, :1]))
+def _outer_ports(model: Model) -> Port:
+    """Return the outward ports of the first and last curved faces, with an order for each mode."""
+    cell, faces = model.cell, model.layout.curved[[0, -1]]
+
+    def port(job: tuple[Array, Array, Array]) -> Port:
+        face, layer, side = job
+        orders = model.orders_of(layer, len(cell.mesh.modes))
+        receive, emit = curved_port(cell, model.face(face), side, orders, cell.mesh.modes)
+        return Port(receive[..., :1], weighted(emit, model.densities[layer]))  # only order zero ever comes in
+
+    return jax.lax.map(port, (faces, model.layout.beside[faces, [0, 1]], SIDES))
 
 
-def _outer_moments(model: Model, fine: Ends, coarse: Ends) -> Complex[Array, "2 2 parts 2 modes cols"]:
+def _outer_moments(ports: Port, fine: Ends, coarse: Ends) -> Complex[Array, "2 2 parts 2 modes cols"]:
     """Return the outward moments of the first and last curved faces, for the fine densities and then the coarse."""
-    cell, layout = model.cell, model.layout
-    faces = layout.curved[[0, -1]]
-
-    def moments(job: tuple[Array, Array, Array, Array]) -> Array:
-        face, layer, side, densities = job
-        orders = orders_in(cell, model.medium(layer), cell.mesh.modes)
-        emit = curved_port(cell, model.face(face), side, orders, cell.mesh.modes).emit
-        return jax.vmap(partial(apply, weighted(emit, model.densities[layer])))(densities)
-
-    both = jnp.stack([fine, _pad(coarse, -2, fine.shape[-2])], axis=1)
-    return jax.lax.map(moments, (faces, layout.beside[faces, [0, 1]], SIDES, both)).swapaxes(0, 1)
+    both = jnp.stack([fine, _pad(coarse, -2, fine.shape[-2])])
+    return jnp.einsum("saobm,vspbmc->vspaoc", ports.emit, both)
 
 
 def _leaving(model: Model, links: Array, incident: Moments, moments: Complex[Array, "2 parts 2 modes cols"]) -> Array:
@@ -101,9 +98,7 @@ def scatter(model: Model, interior: bool) -> Scattering:
     cell, layout = model.cell, model.layout
     parts, cols, modes = *model.incident.shape, len(cell.mesh.modes)
     outer_faces = np.array([0, layout.faces - 1])
-    orders = jax.vmap(lambda medium: orders_in(cell, medium, cell.mesh.modes))(
-        model.medium(np.array([0, layout.layers - 1]))
-    )
+    orders = model.orders_of(np.array([0, layout.layers - 1]), modes)
     crests = model.crests[outer_faces, [0, 1]]
     origins = model.faces.mean[outer_faces, None] + SIDES[:, None] * jax.vmap(Orders.origin)(orders, crests)
     incident = _incident_channels(model, jax.tree.map(lambda leaf: leaf[0], orders), origins[0, 0])
@@ -114,13 +109,14 @@ def scatter(model: Model, interior: bool) -> Scattering:
     last_moments = incident
     if len(layout.curved):
         chain = CurvedChain(model, far_fields(model), spans.links, spans.coarse_links)
-        incoming = _incoming_traces(model, spans, incident)
+        ports = _outer_ports(model)
+        incoming = apply(ports.receive[0], carry(spans.links[0, 1, 0, :1], incident[:, :, :1]))
         if interior:
             state, coarse = solve_all(chain, from_above(chain, incoming))
             outer, curved_traces, curved_moments = outer_part(state), state.traces, state.moments
         else:
             outer, coarse = solve_outer(chain, incoming)
-        moments, last_moments = _outer_moments(model, outer.densities, coarse), outer.last_moments
+        moments, last_moments = _outer_moments(ports, outer.densities, coarse), outer.last_moments
 
     leaving = jax.vmap(partial(_leaving, model), (0, None, 0))(
         jnp.stack([spans.links, spans.coarse_links])[:, [0, -1]], incident, moments

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from qpjax._layer.ports import Port, flat_block, flat_port
-from qpjax._periodize.orders import Medium, Orders, orders_in
+from qpjax._periodize.orders import Orders
 from qpjax._physics import Frame, Physics
 from qpjax._system.chain import State, solve_all
 from qpjax._system.model import Model
@@ -52,18 +52,12 @@ class _FlatChain:
 
 def _layer_passages(model: Model) -> Complex[Array, "faces+1 orders 2 2"]:
     """Return the passage of the layer above each face and under the last: the identity for a half-space."""
-    cell, layout = model.cell, model.layout
-    inner = np.arange(1, layout.faces)
-    crests = model.crests
+    inner = np.arange(1, model.layout.faces)
     distance = model.faces.mean[:-1] - model.faces.mean[1:]
     apart = ~model.is_direct[inner]
 
-    def passage(medium: Medium, distance: Float[Array, ""], crests: Float[Array, ""]) -> Array:
-        return orders_in(cell, medium, cell.mesh.channels).passage(distance, crests)
-
-    passages = jax.vmap(passage)(
-        model.medium(inner), distance, jnp.where(apart, crests[:-1, 1] + crests[1:, 0], distance)
-    )
+    crests = jnp.where(apart, model.crests[:-1, 1] + model.crests[1:, 0], distance)
+    passages = jax.vmap(Orders.passage)(model.orders_of(inner), distance, crests)
     identity = jnp.broadcast_to(jnp.eye(2), (1, *passages.shape[1:]))
     return jnp.concatenate([identity, passages * apart[:, None, None, None], identity])
 
@@ -74,7 +68,7 @@ def _for_parts(matrix: Complex[Array, "... 2 2"], parts: int) -> Complex[Array, 
 
 def _flat_side(model: Model, layer: Int[Array, ""], side: Float[Array, ""]) -> tuple[Array, Port]:
     """Return a flat face's block and port on one side, for each order."""
-    orders: Orders = orders_in(model.cell, model.medium(layer), model.cell.mesh.channels)
+    orders = model.orders_of(layer)
     port, density = flat_port(side, orders), model.densities[layer]
     radiation = orders.radiation() * jnp.asarray(model.layout.is_half_space)[layer]
     block = jax.vmap(with_jumps, (0, None))(flat_block(orders), side) + jax.vmap(through)(port, radiation[:, None])
