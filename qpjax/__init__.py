@@ -24,6 +24,7 @@ _HOMES = {
     "plot": "plot",
     "published": "published",
     "save_design": "_files.design",
+    "save_sweep": "_sweep",
     "shapes": "shapes",
     "solve": "_solve",
     "sweep": "_sweep",
@@ -46,6 +47,7 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot read the table. A test keeps t
     from qpjax._solution import Solution as Solution
     from qpjax._solve import choose_resolution as choose_resolution
     from qpjax._solve import solve as solve
+    from qpjax._sweep import save_sweep as save_sweep
     from qpjax._sweep import sweep as sweep
 else:
     __all__ = list(_HOMES)

@@ -1,0 +1,97 @@
+"""From the points of a sweep to the solves that they need."""
+
+import hashlib
+import inspect
+import reprlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from qpjax._problem.arrays import is_traced, to_numpy
+from qpjax._problem.checks import require_valid
+from qpjax._problem.stack import Stack
+from qpjax._problem.wave import PlaneWave
+from qpjax._resolution import Resolution
+from qpjax._sweep.axes import Axis, plain_text, points_of
+
+Build = Callable[..., tuple[Stack, PlaneWave]]
+
+
+@dataclass(eq=False)
+class Job:
+    """One solve, which serves every point that differs from it in polarisation alone."""
+
+    stack: Stack
+    wave: PlaneWave
+    points: dict[int, PlaneWave] = field(default_factory=dict)  # by their place in the flattened grid
+    own: Resolution = field(init=False)  # where `solve` would start
+    tried: list[tuple[Resolution, float]] = field(default_factory=list)  # with the error estimate of each
+
+    @property
+    def problem(self) -> tuple[Stack, PlaneWave]:
+        return self.stack, self.wave
+
+
+@dataclass
+class Built:
+    jobs: list[Job]
+    digests: dict[int, str]  # of each point's problem, to know it again
+    failures: dict[int, str]
+
+
+def reason_for(error: BaseException) -> str:
+    """Return an error as one line. It starts with a word, so no spreadsheet takes it for a formula."""
+    return plain_text(f"{type(error).__name__}: {error}".removesuffix(": "))[:1000]
+
+
+def build_all(build: Build, axes: list[Axis]) -> Built:
+    """Call `build` at each point, here and not on a worker, so that it need not be picklable."""
+    _require_arguments(build, [axis.name for axis in axes])
+    jobs: dict[str, Job] = {}
+    digests, failures = {}, {}
+    for index, point in enumerate(points_of(axes)):
+        try:
+            stack, wave = _problem(build(**point))
+        except Exception as error:
+            failures[index] = reason_for(error)
+            continue
+        solved = _with_one_polarization(wave)
+        key = _digest(stack, solved)
+        jobs.setdefault(key, Job(stack, solved)).points[index] = wave
+        digests[index] = key + _digest(wave)[:8]
+    if len({job.stack.is_optical for job in jobs.values()}) > 1:
+        raise ValueError("`build` gives both scalar and optical stacks, whose results differ. Sweep each kind apart.")
+    return Built(list(jobs.values()), digests, failures)
+
+
+def _require_arguments(build: Any, names: list[str]) -> None:
+    try:
+        inspect.signature(build).bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise ValueError(f"`build` must take one keyword argument for each of the axes {names}: {error}.") from None
+
+
+def _problem(built: Any) -> tuple[Stack, PlaneWave]:
+    if not (isinstance(built, tuple | list) and len(built) == 2):
+        raise ValueError(f"`build` must return (stack, wave), but gave {reprlib.repr(built)}.")
+    if is_traced(built):
+        raise ValueError("A sweep cannot be traced. Under jit and grad, map `solve` with jax.vmap or jax.lax.map.")
+    require_valid(*built)
+    return to_numpy(tuple(built))
+
+
+def _with_one_polarization(wave: PlaneWave) -> PlaneWave:
+    if wave.polarization is None:
+        return wave
+    return to_numpy(PlaneWave(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad, polarization="s"))
+
+
+def _digest(*trees: Any) -> str:
+    leaves, structure = jax.tree.flatten(trees)
+    digest = hashlib.sha256(f"{structure}{[np.shape(leaf) for leaf in leaves]}".encode())
+    for leaf in leaves:
+        digest.update(leaf.tobytes())
+    return digest.hexdigest()[:32]

@@ -1,0 +1,123 @@
+"""The sweep itself: build, plan, solve, and refine what missed."""
+
+import contextlib
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+from qpjax._errors import AccuracyError
+from qpjax._planning.memory import free_bytes
+from qpjax._problem.arrays import require_x64
+from qpjax._progress import Progress
+from qpjax._solve import _LEAST_TOLERANCE, _positive
+from qpjax._sweep.axes import as_axes, shape_of
+from qpjax._sweep.checkpoint import Checkpoint
+from qpjax._sweep.dataset import dataset_of, require_free_names
+from qpjax._sweep.jobs import Build, Job, build_all, reason_for
+from qpjax._sweep.planner import Assignment, Planner
+from qpjax._sweep.reading import Reading
+from qpjax._sweep.workers import as_executor, run_tasks, task_for
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def sweep(
+    build: Build,
+    axes: Mapping[str, Any],
+    *,
+    tol: float = 1e-6,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    interior: bool = True,
+    memory_limit: float | None = None,
+    progress: bool = True,
+) -> "xarray.Dataset":
+    """Return the results at every combination of some parameters, each within `tol`.
+
+    A point that cannot be built or solved is NaN, with its reason in `failure`, and a warning counts them.
+
+    Args:
+        build: `build(**point)` returns (stack, wave). It runs in this process, once for each point.
+        axes: maps each argument of `build` to a list of values, or to a dict from labels to values.
+        tol, interior: as for `solve`. Without the interior there is no `absorptance`.
+        executor: a `concurrent.futures` executor or a Dask client. By default the local JAX devices serve.
+        checkpoint: a file that keeps the finished points, from which the same call goes on.
+        memory_limit: in bytes, for one solve; by default, what this machine has free.
+        progress: whether to show progress on stderr.
+
+    Raises:
+        ValueError: for bad arguments, or a checkpoint of another sweep.
+    """
+    require_x64()
+    tol, interior, executor, grid = _positive(tol, "tol"), bool(interior), as_executor(executor), as_axes(axes)
+    limit = free_bytes() if memory_limit is None else _positive(memory_limit, "memory_limit")
+    if tol < _LEAST_TOLERANCE:
+        raise AccuracyError(f"No point can meet tol={tol:g} in 64-bit numbers. Use {_LEAST_TOLERANCE:g} or more.")
+    require_free_names(grid)
+    built, total = build_all(build, grid), math.prod(shape_of(grid))
+    identity = {"tol": tol, "interior": interior, "axes": {axis.name: axis.labels.tolist() for axis in grid}}
+    saved = Checkpoint(checkpoint, identity, built.digests)
+    with Progress("sweep", total, done=len(saved.readings) + len(built.failures), enabled=progress) as shown:
+        tally = _Tally(saved, built.failures, shown)
+        try:
+            _solve_all(built.jobs, Planner(tol, interior, limit, tally.fail), executor, tally)
+        finally:
+            saved.write()
+    if built.failures:
+        first = built.failures[min(built.failures)]
+        message = f"{len(built.failures)} of {total} points failed, as `failure` records. The first: {first}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return dataset_of(grid, saved.readings, built.failures, tol)
+
+
+class _Tally:
+    """Where finished and failed jobs go."""
+
+    def __init__(self, saved: Checkpoint, failures: dict[int, str], progress: Progress) -> None:
+        self._saved, self._failures, self.progress = saved, failures, progress
+
+    def is_open(self, job: Job) -> bool:
+        return any(index not in self._saved.readings for index in job.points)
+
+    def finish(self, job: Job, readings: list[Reading]) -> None:
+        self._saved.add(dict(zip(job.points, readings)))
+        self._advance(job)
+
+    def fail(self, job: Job, error: BaseException) -> None:
+        if self.is_open(job):
+            self._failures |= dict.fromkeys(job.points, reason_for(error))
+            self._advance(job)
+
+    def _advance(self, job: Job) -> None:
+        self.progress.advance(len(job.points), status=f"{len(self._failures)} failed" if self._failures else "")
+
+
+def _solve_all(jobs: list[Job], planner: Planner, executor: Executor | None, tally: _Tally) -> None:
+    if not any(map(tally.is_open, jobs)):
+        return
+    # Finished jobs are planned too, so that a resumed sweep starts at the same resolutions.
+    assignment = {job: resolution for job, resolution in planner.first(jobs).items() if tally.is_open(job)}
+    while assignment:
+        assignment = planner.next(_solve_once(assignment, planner, executor, tally))
+        if assignment:
+            tally.progress.note(f"refining {sum(len(job.points) for job in assignment)} point(s)")
+
+
+def _solve_once(assignment: Assignment, planner: Planner, executor: Executor | None, tally: _Tally) -> list[Job]:
+    """Solve each job at its resolution, and return those that missed the tolerance."""
+    tasks = ((job, task_for(job, resolution, planner.interior)) for job, resolution in assignment.items())
+    missed = set()
+    with contextlib.closing(run_tasks(tasks, executor)) as outcomes:
+        for job, outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                tally.fail(job, outcome)
+            elif (estimate := outcome[0]["error_estimate"]) <= planner.tol:
+                tally.finish(job, outcome)
+            else:
+                job.tried.append((assignment[job], math.inf if math.isnan(estimate) else estimate))
+                missed.add(job)
+    return [job for job in assignment if job in missed]
