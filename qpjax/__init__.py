@@ -19,7 +19,7 @@ _HOMES = {
     "Surface": "_problem.surface",
     "choose_resolution": "_solve",
     "design": "design",
-    "load": "_files.problem",
+    "load": "_problem_file",
     "load_design": "_files.design",
     "plot": "plot",
     "published": "published",
@@ -38,11 +38,11 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot read the table. A test keeps t
     from qpjax._errors import AccuracyError as AccuracyError
     from qpjax._files.design import load_design as load_design
     from qpjax._files.design import save_design as save_design
-    from qpjax._files.problem import load as load
     from qpjax._problem.material import Material as Material
     from qpjax._problem.stack import Stack as Stack
     from qpjax._problem.surface import Surface as Surface
     from qpjax._problem.wave import PlaneWave as PlaneWave
+    from qpjax._problem_file import load as load
     from qpjax._resolution import Resolution as Resolution
     from qpjax._solution import Solution as Solution
     from qpjax._solve import choose_resolution as choose_resolution
