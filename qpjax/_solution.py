@@ -4,8 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from qpjax._fields.jets import Quantity
+from qpjax._fields.refine import Interior, Refiner
+from qpjax._fields.request import field_at
 from qpjax._problem.arrays import show
 from qpjax._problem.pytree import Frozen
 from qpjax._problem.wave import PlaneWave
@@ -37,6 +40,7 @@ class Solution(Frozen):
     _is_lossy: Bool[Array, "*batch layers"]
     _traces: Complex[Array, "*batch faces 2 parts 2 modes cols"] | None  # of the total field, above and below
     _model: Model
+    _refiner: Refiner | None = None  # a note, from a solve that was given a tolerance
 
     @property
     def reflectance(self) -> Float[Array, "*batch"]:
@@ -83,6 +87,35 @@ class Solution(Frozen):
         delta = jnp.degrees(jnp.angle(jones[..., 0, 0] * jones[..., 1, 1].conj()))
         return jnp.where(delta < -1e-9, delta + 360, delta)
 
+    def field(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
+        """Return the total field at points (x, y, z) anywhere: u, or for light E, with its parts on a last axis.
+
+        The incident wave has unit amplitude, and zero phase at the origin. A point on an interface takes
+        the limit from above, and the field behind a backing is zero.
+
+        Next to an interface a field converges more slowly than the amplitudes. So a solution from
+        `solve(tol=...)` solves again, more finely, if its points need that to be within about 10 tol.
+        One from a given resolution, or one that has passed through a JAX transformation, never does.
+
+        Raises:
+            ValueError: for bad points, for unpolarised light, or if the interior was not kept.
+            AccuracyError: if the finer solve is out of reach.
+        """
+        return self._field("field", points, Quantity(curl=self._is_optical, gradient=False))
+
+    def field_gradient(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
+        """Return the derivatives of `field` by x, y and z, on a new last axis. For light, [..., i, j] is dE_i/dx_j."""
+        return self._field("field_gradient", points, Quantity(curl=self._is_optical, gradient=True))
+
+    def magnetic_field(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
+        """Return H as `field` returns E, times the impedance of the top layer.
+
+        So the incident wave has H = (direction of travel) x E, and a plane wave in index n has |H| = |E| n / n_top.
+        """
+        if not self._is_optical:
+            raise ValueError("A scalar wave has no magnetic field. Use field_gradient, or Stack.optical for light.")
+        return self._field("magnetic_field", points, Quantity(curl=False, gradient=False))
+
     def for_polarization(self, polarization: Any) -> "Solution":
         """Return the solution for light of another polarisation. It needs no second solve."""
         wave = self.reflected._wave
@@ -102,6 +135,15 @@ class Solution(Frozen):
             f"Solution(reflectance={show(self.reflectance)}, transmittance={show(self.transmittance)}, "
             f"error_estimate={show(self.error_estimate)})"
         )
+
+    @property
+    def _is_optical(self) -> bool:
+        return self.reflected._wave.polarization is not None
+
+    def _field(self, name: str, points: Any, quantity: Quantity) -> Complex[Array, "..."]:
+        self._require_interior(name)
+        interior = Interior(self.resolution, self._model, self._traces)
+        return field_at(interior, self._refiner, self.reflected._wave, points, quantity)
 
     def _crossing(self) -> Float[Array, "*batch faces"]:
         return (self._power * coherency(self.reflected._wave)[..., None, :, :]).sum(axis=(-2, -1)).imag

@@ -1,12 +1,14 @@
 """The public solve, and the search for a resolution that meets a tolerance."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import ceil, isfinite, log10
 
 import jax
 
 from qpjax._answer import answer
 from qpjax._errors import AccuracyError
+from qpjax._fields.refine import Refiner
 from qpjax._planning.choose import first_plan
 from qpjax._planning.memory import free_bytes, predicted_bytes, unknowns_per_face
 from qpjax._planning.plan import settings_of
@@ -51,7 +53,8 @@ def solve(
         AccuracyError: if `tol` cannot be met, or not within `memory_limit`.
     """
     if resolution is None:
-        return _meet_tolerance([(stack, wave)], tol, bool(interior), memory_limit, keep=True)
+        solution = _meet_tolerance([(stack, wave)], tol, bool(interior), memory_limit, keep=True)
+        return solution._replace(_refiner=Refiner(partial(solve, *to_numpy((stack, wave))), float(tol), memory_limit))
     require_valid(stack, wave)
     require_fit(resolution, stack)
     return answer(stack, wave, resolution, bool(interior))

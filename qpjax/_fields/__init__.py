@@ -1,0 +1,1 @@
+"""Fields in space, from the traces on the faces."""

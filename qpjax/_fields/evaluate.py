@@ -1,0 +1,161 @@
+"""The field at many points: each side of each face in turn, over the chunks of points that need it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from qpjax._core.cell import crests_of
+from qpjax._core.kernels import cis
+from qpjax._fields import zones
+from qpjax._fields.jets import Jet, Quantity, Sheet, sheet_of, to_nodes
+from qpjax._fields.places import Places, fractions_of, locate
+from qpjax._fields.rule import TAYLOR_TERMS, Rule
+from qpjax._system.model import Model
+from qpjax._system.row import SIDES
+
+Values = Complex[Array, "chunks size cols"]
+
+_MOST_STRETCH = 3.0  # on a slope the Taylor series reaches this many skins up, at most
+_NO_SKIN = 2
+
+
+class _Source(NamedTuple):
+    """A solution for one incident wave."""
+
+    model: Model
+    traces: Complex[Array, "faces 2 parts 2 modes"]
+    incident: Complex[Array, " parts"]
+
+    def curl_scale(self, layer: Int[Array, ""] | int) -> Complex[Array, ""]:
+        """Return E / curl H."""
+        return 1j * self.model.cell.top_wavenumber / self.model.media.wavenumber[layer] ** 2
+
+
+class _Points(NamedTuple):
+    """Points in chunks, in the solver's unit."""
+
+    fractions: Float[Array, "chunks size 2"]
+    z: Float[Array, "chunks size"]
+    layer: Int[Array, "chunks size"]  # -1 for padding
+    skin: Int[Array, "chunks size"]  # which side of a face the point clings to (0 above, 1 below), or _NO_SKIN
+
+
+def _skins(model: Model, rule: Rule, places: Places) -> Int[Array, "chunks size"]:
+    layout = model.layout
+    distance = places.gaps / jnp.minimum(places.stretch, _MOST_STRETCH)
+    is_curved = jnp.asarray(layout.is_curved)[jnp.clip(places.layer[..., None] - np.arange(2), 0, layout.faces - 1)]
+    distance = jnp.where(is_curved, distance, jnp.inf)
+    skin = rule.skin_in(model.media.wavenumber)[jnp.minimum(places.layer, layout.layers - 1)]
+    return jnp.where(distance.min(axis=-1) < skin, distance.argmin(axis=-1), _NO_SKIN)
+
+
+def _jet(source: _Source, quantity: Quantity, side: zones.Side, sheet: Sheet, job: Int[Array, "2"]) -> Jet:
+    """Return the jet of the quantity on one side of a face. In the top layer, that is of the scattered field."""
+    cell, (face, below) = side.cell, job
+    value, flux = to_nodes(cell, source.traces[face, below].swapaxes(0, 1), source.model.cell.mesh.modes)
+    wave = source.incident[:, None, None] * cis(-cell.top_beta * (side.face.mean + sheet.height)) * (face + below == 0)
+    rate = -1j * (cell.top_beta + jnp.tensordot(cell.bloch, sheet.slope, 1))
+    terms = (TAYLOR_TERMS if len(source.model.layout.curved) else 2) + sum(quantity)
+    jet = sheet.jet(side.medium.wavenumber, value - wave, flux - rate * wave, terms)
+    return quantity.derive(jet, sheet.gradient, source.curl_scale(face + below))
+
+
+def _if_any(wanted: Bool[Array, "*points"], cols: int, compute: Callable[[], Array]) -> Complex[Array, "*points cols"]:
+    return jax.lax.cond(wanted.any(), compute, lambda: jnp.zeros((*wanted.shape, cols), complex))
+
+
+def _over_chunks(
+    evaluator: zones.Evaluator, wanted: Bool[Array, "chunks size"], fractions: Array, height: Array, cols: int
+) -> Values:
+    @jax.checkpoint
+    def chunk(inputs: tuple[Array, Array, Array]) -> Complex[Array, "size cols"]:
+        wanted, *where = inputs
+        return _if_any(wanted, cols, lambda: jnp.where(wanted[:, None], evaluator(*where), 0))
+
+    return jax.lax.map(chunk, (wanted, fractions, height))
+
+
+def _share(source: _Source, rule: Rule, quantity: Quantity, points: _Points, job: Int[Array, "2"]) -> Values:
+    """Return what one side of a face gives to the points in its layer."""
+    model, layout, (index, below) = source.model, source.model.layout, job
+    cell, face, layer = replace(model.cell, settings=rule.settings), model.face(index), index + below
+    crests, sheet = crests_of(cell, face), sheet_of(cell, face)
+    is_half_space, is_curved = jnp.asarray(layout.is_half_space)[layer], jnp.asarray(layout.is_curved)[index]
+    side = zones.Side(cell, face, jnp.asarray(SIDES)[below], model.medium(layer), is_half_space, crests[below])
+    jet = _jet(source, quantity, side, sheet, job)
+    traces, cols = sheet.traces(jet), jet.shape[1]
+    moments = zones.moments_of(side, sheet, traces)
+
+    height, edge = points.z - face.mean, side.crest + rule.margin
+    inside = points.layer == layer
+    summed = inside & (points.skin == _NO_SKIN)
+    near = summed & is_curved & (side.sign * height < edge)
+
+    def zone(wanted: Bool[Array, "chunks size"], prepare: Callable[[], zones.Evaluator]) -> Values:
+        safe = jnp.where(wanted, height, side.sign * edge)  # where every rule is finite, and so are its derivatives
+        return _if_any(wanted, cols, lambda: _over_chunks(prepare(), wanted, points.fractions, safe, cols))
+
+    total = zone(summed & ~near, partial(zones.rayleigh, side, moments))
+    if len(layout.curved):
+        reach, skin = 1.02 * crests.sum() + rule.margin, rule.skin_in(side.medium.wavenumber)
+        total += zone(near, partial(zones.quadrature, side, traces, moments, reach, skin))
+        total += zone(inside & (points.skin == below), partial(zones.taylor, side, jet))
+    return total
+
+
+def _incident(source: _Source, quantity: Quantity, points: _Points) -> Values:
+    cell = source.model.cell
+    vector = 1j * jnp.append(cell.bloch, -cell.top_beta)
+    amplitude = quantity.derive(source.incident[None], lambda field: field[..., None] * vector, source.curl_scale(0))
+    return jnp.where(points.layer == 0, cis(-cell.top_beta * points.z), 0)[..., None] * amplitude[0]
+
+
+def _total(source: _Source, rule: Rule, quantity: Quantity, points: _Points) -> Values:
+    layout = source.model.layout
+    jobs = np.array([(face, below) for face in range(layout.faces) for below in (0, 1) if face + below < layout.layers])
+    incident = _incident(source, quantity, points)
+
+    @jax.checkpoint
+    def share(job: Int[Array, "2"]) -> Values:
+        return _if_any(
+            points.layer == job.sum(), incident.shape[-1], partial(_share, source, rule, quantity, points, job)
+        )
+
+    return jax.lax.scan(lambda total, job: (total + share(job), None), incident, jobs)[0]
+
+
+@partial(jax.jit, static_argnames=("rule", "quantity"))
+def evaluate(
+    model: Model,
+    traces: Complex[Array, "faces 2 parts 2 modes cols"],
+    weights: Complex[Array, " cols"],
+    points: Float[Array, "chunks size 3"],
+    count: Int[Array, ""] | int,
+    rule: Rule,
+    quantity: Quantity,
+) -> Complex[Array, "points cols"]:
+    """Return the quantity at the first `count` points, for the incident waves combined by `weights`.
+
+    The points are sorted by layer and height, so that most chunks need one rule of each face.
+    """
+    places, chunks = locate(model, points), points.shape[:2]
+    flat = points.reshape(-1, 3) / model.unit
+    layer = jnp.where(np.arange(len(flat)) < count, places.layer.ravel(), -1)
+    skin = _skins(model, rule, places).ravel()
+    order = jnp.lexsort((jax.lax.stop_gradient(flat[:, 2]), 3 * layer + skin))
+    ordered = jax.tree.map(
+        lambda leaf: leaf[order].reshape(chunks + leaf.shape[1:]),
+        _Points(fractions_of(model.cell, flat), flat[:, 2], layer, skin),
+    )
+    values = _total(_Source(model, traces @ weights, model.incident @ weights), rule, quantity, ordered)
+    values = values.reshape(len(flat), -1)
+    values = jnp.zeros_like(values).at[order].set(values, unique_indices=True)
+    # Invalid input has NaN traces, and must give NaN behind a wall too.
+    factor = cis(flat[:, :2] @ model.cell.bloch) + 0 * jax.lax.stop_gradient(traces[0, 0, 0, 0, 0, 0])
+    return values * factor[:, None] / (model.unit if quantity.gradient else 1)

@@ -1,0 +1,101 @@
+"""A field's derivatives in z on one side of a face, and the fields that derive from it.
+
+The *jet* of a field u holds v_n = d^n u / dz^n at the nodes of a face, without the Bloch phase.
+With D the derivative along the face, the chain rule gives du/dx = D_x v_0 - g_x v_1, and so on for
+each n. Put into the Helmholtz equation, that makes the whole jet follow from the traces:
+
+    (1 + |grad g|^2) v_1     = N.grad u + grad g . D v_0
+    (1 + |grad g|^2) v_(n+2) = -k^2 v_n - D.D v_n + 2 grad g . D v_(n+1) + (Lap g) v_(n+1)
+
+Every derivative of u solves the same equation, so whatever evaluates u from its jet evaluates them too.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from qpjax._core.cell import Cell, Face, combine, relief
+from qpjax._core.mesh import pairs
+
+Nodal = Complex[Array, "... first second"]
+Jet = Complex[Array, "terms cols first second"]
+
+
+class Quantity(NamedTuple):
+    """What is wanted of the field that was solved for."""
+
+    curl: bool  # E from H
+    gradient: bool
+
+    def derive(self, field: Array, gradient: Callable[[Array], Array], curl_scale: Complex[Array, ""]) -> Array:
+        """Return the quantity's columns, on axis 1. `gradient` puts the three derivatives on a new axis 2."""
+        if self.curl:
+            slopes = gradient(field)
+            field = curl_scale * jnp.stack([slopes[:, b, a] - slopes[:, a, b] for a, b in ((1, 2), (2, 0), (0, 1))], 1)
+        if self.gradient:
+            slopes = gradient(field)
+            field = slopes.reshape(len(slopes), -1, *slopes.shape[3:])
+        return field
+
+
+class Sheet(NamedTuple):
+    """A face on the grid of nodes."""
+
+    height: Float[Array, "first second"]  # above its mean
+    slope: Float[Array, "2 first second"]
+    laplacian: Float[Array, "first second"]  # of the height
+    kappa: Float[Array, "2 first second"]  # of each entry of an FFT
+
+    @property
+    def metric(self) -> Float[Array, "first second"]:
+        return 1 + self.slope[0] ** 2 + self.slope[1] ** 2
+
+    def along(self, values: Nodal) -> Complex[Array, "... 2 first second"]:
+        """Return D_x and D_y."""
+        return jnp.fft.ifft2(1j * self.kappa * jnp.fft.fft2(values)[..., None, :, :])
+
+    def uphill(self, values: Nodal) -> Nodal:
+        """Return grad g . D."""
+        return (self.slope * self.along(values)).sum(axis=-3)
+
+    def jet(self, wavenumber: Complex[Array, ""], value: Nodal, flux: Nodal, terms: int) -> Jet:
+        """Return the jet of the field that has these traces."""
+        helmholtz = (self.kappa**2).sum(axis=0) - wavenumber**2
+
+        def step(pair: tuple[Nodal, Nodal], _: None) -> tuple[tuple[Nodal, Nodal], Nodal]:
+            low, high = pair
+            higher = jnp.fft.ifft2(helmholtz * jnp.fft.fft2(low)) + 2 * self.uphill(high) + self.laplacian * high
+            return (high, higher / self.metric), low
+
+        return jax.lax.scan(step, (value, (flux + self.uphill(value)) / self.metric), length=terms)[1]
+
+    def gradient(self, jet: Jet) -> Complex[Array, "terms-1 cols 3 first second"]:
+        """Return the jets of the field's three derivatives."""
+        rise = jet[1:, :, None]
+        return jnp.concatenate([self.along(jet[:-1]) - self.slope * rise, rise], axis=2)
+
+    def traces(self, jet: Jet) -> Complex[Array, "2 cols first second"]:
+        """Return u and N.grad u."""
+        return jnp.stack([jet[0], self.metric * jet[1] - self.uphill(jet[0])])
+
+
+def sheet_of(cell: Cell, face: Face) -> Sheet:
+    counts = cell.mesh.target_counts
+    nodal = relief(cell, face).reshape(3, *counts)
+    waves = combine(pairs(*(np.fft.fftfreq(n, 1 / n) for n in counts)), cell.reciprocal).T.reshape(2, *counts)
+    laplacian = -jnp.fft.ifft2((waves**2).sum(axis=0) * jnp.fft.fft2(nodal[0])).real
+    return Sheet(nodal[0], nodal[1:], laplacian, waves + cell.bloch[:, None, None])
+
+
+def to_nodes(cell: Cell, coefficients: Complex[Array, "... modes"], modes: Int[np.ndarray, "modes 2"]) -> Nodal:
+    counts = cell.mesh.target_counts
+    spectrum = jnp.zeros((*coefficients.shape[:-1], *counts), complex)
+    return jnp.fft.ifft2(spectrum.at[..., *(modes % counts).T].set(coefficients), norm="forward")
+
+
+def to_modes(cell: Cell, values: Nodal) -> Complex[Array, "... modes"]:
+    return jnp.fft.fft2(values, norm="forward")[..., *(cell.mesh.modes % cell.mesh.target_counts).T]

@@ -1,0 +1,78 @@
+"""From a user's points to the evaluator's chunks, and back."""
+
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from qpjax._fields.evaluate import evaluate
+from qpjax._fields.jets import Quantity
+from qpjax._fields.places import Places, locate
+from qpjax._fields.refine import Interior, Refiner
+from qpjax._fields.rule import rule_of
+from qpjax._problem.arrays import as_real, is_traced, namespace, show
+from qpjax._problem.wave import PlaneWave
+
+_CHUNK = 128  # points in work at once
+_FEW = 32  # up to this many points make one small chunk
+_SOME, _MANY = 2**12, 2**16
+
+
+def _as_points(points: Any) -> Float[Array, "... 3"]:
+    points = as_real(points, "points")
+    if points.shape[-1:] != (3,):
+        raise ValueError(
+            f"`points` must hold x, y and z on its last axis, but has shape {points.shape}. "
+            "Use, for example, np.stack([x, y, z], axis=-1)."
+        )
+    if not is_traced(points) and not np.isfinite(points).all():
+        index = np.argwhere(~np.isfinite(points).all(axis=-1))[0].tolist()
+        raise ValueError(f"`points` must be finite, but that at index {index} is {show(points[tuple(index)])}.")
+    return points
+
+
+def _in_chunks(points: Float[Array, "points 3"], is_eager: bool) -> Float[Array, "chunks size 3"]:
+    """Return the points, padded. Chunks of padding are skipped, so eager calls share a few compiled sizes."""
+    count = len(points)
+    if count <= _FEW:
+        size = step = _FEW if is_eager else max(count, 1)
+    else:
+        size, step = _CHUNK, (_SOME if count <= _SOME else _MANY) if is_eager else _CHUNK
+    return namespace(points).pad(points, [(0, -count % step if count else step), (0, 0)]).reshape(-1, size, 3)
+
+
+def _known_places(interior: Interior, chunks: Float[Array, "chunks size 3"], count: int) -> Places | None:
+    if is_traced(chunks):
+        return None
+    with jax.core.eval_context():
+        places = locate(interior.model, chunks)
+    return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(-1, *leaf.shape[2:])[:count], places)
+
+
+def field_at(
+    interior: Interior, refiner: Refiner | None, wave: PlaneWave, points: Any, quantity: Quantity
+) -> Complex[Array, "..."]:
+    """Return the quantity, with the solution's batch axes, then those of the points, then its own."""
+    if wave.is_unpolarized:
+        raise ValueError(
+            'Unpolarised light has no single field. Take those of solution.for_polarization("s") and of "p", '
+            "and average their intensities."
+        )
+    points = _as_points(points)
+    count, batch = prod(points.shape[:-1]), interior.traces.shape[:-6]
+    chunks = _in_chunks(points.reshape(count, 3), is_eager=not is_traced(points, interior, wave))
+    if refiner is not None:
+        interior = refiner.interior_for(interior, _known_places(interior, chunks, count))
+    source = (interior.model, interior.traces, np.ones((*batch, 1), complex) if wave.jones is None else wave.jones)
+    one = partial(evaluate, points=chunks, count=count, rule=rule_of(interior.resolution), quantity=quantity)
+    if batch:  # not vmap, under which no chunk could be skipped
+        members = jax.tree.map(lambda leaf: jnp.reshape(leaf, (prod(batch), *leaf.shape[len(batch) :])), source)
+        values = jax.lax.map(lambda member: one(*member), members)
+    else:
+        values = one(*source)
+    own = (3,) * ((wave.jones is not None) + quantity.gradient)
+    return values[..., :count, :].reshape(batch + points.shape[:-1] + own)
