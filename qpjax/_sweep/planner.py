@@ -12,7 +12,7 @@ from qpjax._solve import _next_resolution, _require_memory
 from qpjax._sweep.jobs import Job
 from qpjax._system.model import layout_of
 
-_WIDEST_BAND = 8  # a job shares a resolution only with those that need at most this many times its memory
+_WIDEST_BAND = 4  # a job shares a resolution only with those that need at most this many times its modes
 
 Assignment = dict[Job, Resolution]
 
@@ -66,7 +66,7 @@ class Planner:
 
     def _bands(self, jobs: list[Job]) -> list[list[list[Job]]]:
         """Return the jobs by their own resolution, in bands from the largest down."""
-        size = lambda same: self._bytes(same[0], same[0].own)
+        size = lambda same: same[0].own.modes
         bands: list[list[list[Job]]] = []
         for same in sorted(_grouped(jobs, lambda job: job.own), key=size, reverse=True):
             if not bands or size(bands[-1][0]) > _WIDEST_BAND * size(same):

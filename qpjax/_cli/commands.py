@@ -1,0 +1,120 @@
+"""The commands and their options. Each is a few calls of the public names."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+import typer
+
+import qpjax as qp
+from qpjax._cli import reports
+from qpjax._cli.process import POINTS_FAILED, require_writable, running, tell
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+File = Annotated[Path, typer.Argument(help="The problem file, in TOML.", metavar="FILE", show_default=False)]
+Tol = Annotated[float | None, typer.Option(help="The largest error in an amplitude, in place of the file's.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+Checkpoint = Annotated[Path | None, typer.Option(help="A file from which the same command goes on after a stop.")]
+
+
+def main() -> None:
+    """Run the command that `sys.argv` names."""
+    app(prog_name="qpjax")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"qpjax {qp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
+) -> None:
+    """Scatter sound or light from a doubly periodic stack of smooth interfaces.
+
+    Exit codes: 0 done, 2 bad input, 3 tolerance or size out of reach, 4 some points of a sweep failed.
+    """
+
+
+def _load(file: Path, tol: float | None, may_be_design: bool = False) -> Any:
+    problem: Any
+    if may_be_design and file.suffix.lower() == ".json":
+        stack, wave = qp.load_design(file)
+        problem = SimpleNamespace(stack=stack, wave=wave, tol=1e-6, files=[file.expanduser()], notes=())
+    else:
+        problem = qp.load(file)
+    for note in problem.notes:
+        tell(note)
+    problem.tol = problem.tol if tol is None else tol
+    return problem
+
+
+def _solve(problem: Any) -> Any:
+    tell(f"solving to tol={problem.tol:g}; the first run of a kind compiles")
+    return qp.solve(problem.stack, problem.wave, tol=problem.tol)
+
+
+@app.command()
+def solve(file: File, tol: Tol = None, json: Json = False) -> None:
+    """Solve a problem file or a saved design once, and print where the power goes."""
+    with running():
+        from qpjax._sweep.reading import read
+
+        problem = _load(file, tol, may_be_design=True)
+        record = reports.solution_record(read(_solve(problem), problem.wave), problem.tol)
+        if json:
+            reports.print_json("solve", record)
+        else:
+            reports.print_solution(record)
+
+
+@app.command()
+def sweep(
+    file: File,
+    output: Annotated[list[Path] | None, typer.Option("--output", "-o", help="A .nc or .csv file; repeatable.")] = None,
+    checkpoint: Checkpoint = None,
+    tol: Tol = None,
+    json: Json = False,
+) -> None:
+    """Solve at every point of the file's [sweep] table."""
+    with running():
+        from qpjax._sweep.save import SUFFIXES
+
+        problem = _load(file, tol)
+        require_writable(output or [], SUFFIXES, problem.files, checkpoint)
+        dataset = qp.sweep(problem.build, problem.axes, tol=problem.tol, checkpoint=checkpoint)
+        for path in output or []:
+            qp.save_sweep(path, dataset)
+        if json:
+            reports.print_json("sweep", reports.sweep_record(dataset))
+        else:
+            reports.print_sweep(dataset, is_saved=bool(output))
+    if dataset.failed.any():
+        raise typer.Exit(POINTS_FAILED)
+
+
+@app.command()
+def design(
+    file: File,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="A .json file for the finished stack.")] = None,
+    steps: Annotated[int | None, typer.Option(help="The number of steps, in place of the file's.", min=1)] = None,
+    checkpoint: Checkpoint = None,
+    tol: Tol = None,
+    json: Json = False,
+) -> None:
+    """Optimise as the file's [design] table says, and print the best parameters."""
+    with running():
+        problem = _load(file, tol)
+        require_writable([output] if output else [], [".json"], problem.files, checkpoint)
+        arguments = problem.design | ({"steps": steps} if steps else {})
+        result = qp.design.run(**arguments, checkpoint=checkpoint)
+        if output:
+            qp.save_design(output, *problem.build(**result.params))
+        record = {"objective": float(result.value), "parameters": result.params, "tol": problem.tol}
+        if json:
+            reports.print_json("design", record | {"history": result.history})
+        else:
+            reports.print_design(record)

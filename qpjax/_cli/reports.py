@@ -1,0 +1,90 @@
+"""Results as tables for people and as JSON for programs."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_JSON_VERSION = 1
+_SIDES = ("reflected", "transmitted")
+_MOST_ROWS = 200
+
+
+def print_json(command: str, record: dict[str, Any]) -> None:
+    print(json.dumps(_plain({"format": f"qpjax.{command}", "version": _JSON_VERSION, **record}), allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    """Return `value` with lists for arrays, and None for the numbers that JSON lacks."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def solution_record(reading: dict[str, Any], tol: float) -> dict[str, Any]:
+    totals = {name: value for name, value in reading.items() if name not in _SIDES}
+    return totals | {"tol": tol, "orders": {side: _orders(reading[side]) for side in _SIDES}}
+
+
+def _orders(side: dict[str, Any]) -> list[dict[str, Any]]:
+    names = [name for name in ("efficiency", "amplitude_real", "amplitude_imag") if name in side]
+    return [{"order": order} | {name: side[name][i] for name in names} for i, order in enumerate(side["orders"])]
+
+
+def print_solution(record: dict[str, Any]) -> None:
+    share = lambda value: _share(value, record["tol"])
+    rows = [(name, share(record[name])) for name in ("reflectance", "transmittance")]
+    rows += [(f"absorptance, layer {i}", share(value)) for i, value in enumerate(record["absorptance"]) if value]
+    rows += [(name, f"{record[name]:.4f}") for name in ("psi_deg", "delta_deg") if name in record]
+    _print_table([*rows, *((name, f"{record[name]:.1e}") for name in ("error_estimate", "flux_error"))])
+    sides = [{tuple(each["order"]): share(each["efficiency"]) for each in record["orders"][side]} for side in _SIDES]
+    orders = sorted({*sides[0], *sides[1]})
+    print()
+    _print_table([("order", *_SIDES), *((str(order), *(side.get(order, "") for side in sides)) for order in orders)])
+
+
+def sweep_record(dataset: Any) -> dict[str, Any]:
+    return {
+        "tol": dataset.attrs["tol"],
+        "coordinates": {name: each.values for name, each in dataset.coords.items()},
+        "dimensions": {name: each.dims for name, each in dataset.data_vars.items()},
+    } | {name: each.values for name, each in dataset.data_vars.items()}
+
+
+def print_sweep(dataset: Any, is_saved: bool) -> None:
+    """Print a row a point; of a long sweep that a file holds too, only the first rows."""
+    axes, tol = dataset.reflectance.dims, dataset.attrs["tol"]
+    names = ("reflectance", "transmittance", "error_estimate")
+    points = itertools.product(*(dataset[axis].values.tolist() for axis in axes))
+    rows = [
+        (*map(str, point), _share(r, tol), _share(t, tol), "" if failure else f"{estimate:.1e}", failure)
+        for point, r, t, estimate, failure in zip(points, *(dataset[n].values.ravel() for n in (*names, "failure")))
+    ]
+    shown = rows[:_MOST_ROWS] if is_saved else rows
+    _print_table([(*axes, *names, ""), *shown])
+    if len(shown) < len(rows):
+        print(f"... and {len(rows) - len(shown)} more points")
+
+
+def print_design(record: dict[str, Any]) -> None:
+    """Print the parameters as TOML, to paste into the problem file."""
+    print(f"# objective = {record['objective']:.8g}\n[parameters]")
+    for name, value in _plain(record["parameters"]).items():
+        print(f"{name} = {value}")
+
+
+def _share(value: float, tol: float) -> str:
+    """Return a share of the power with one digit more than the tolerance vouches for."""
+    return "-" if math.isnan(value) else f"{value:z.{max(math.ceil(-math.log10(tol)), 2) + 1}f}"
+
+
+def _print_table(rows: Iterable[Sequence[str]]) -> None:
+    # By hand, because a table that is fitted to the terminal's width may cut numbers short.
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())
