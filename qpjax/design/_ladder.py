@@ -1,0 +1,96 @@
+"""The resolutions of a design as it changes: few of them, since each costs a compilation."""
+
+from collections.abc import Callable, Sequence
+from math import ceil, isfinite, log10
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from qpjax._errors import AccuracyError
+from qpjax._planning.choose import first_plan
+from qpjax._planning.memory import free_bytes
+from qpjax._problem.arrays import to_numpy
+from qpjax._resolution import Resolution, structure_of
+from qpjax._solve import _LEAST_TOLERANCE, _positive, _require_memory
+from qpjax.design._derivatives import Problem
+from qpjax.design._problems import Problems
+from qpjax.design._space import Vector
+
+_HEADROOM = 1.3  # a resolution is planned for relief this much deeper, too
+_MOST_TRIES = 5
+_TRUSTED = 1e3  # times tol: a trial point with a larger estimate is a step too far
+_NEVER_TRUSTED = 0.1
+
+Estimates = Float[np.ndarray, " problems"]
+T = TypeVar("T")
+
+
+class Rung(NamedTuple):
+    """All that fixes the resolutions, in numbers that a checkpoint can hold."""
+
+    anchors: Float[np.ndarray, "kinds points variables"]  # the points that each kind's was planned for
+    refinements: Int[np.ndarray, " kinds"]  # how often it was then refined
+
+
+def _deepened(problem: Problem) -> Problem:
+    """Return the problem stretched along z, which cannot make its interfaces cross."""
+    stack, wave = problem
+    return to_numpy(stack._replace(_faces=jax.tree.map(lambda leaf: _HEADROOM * leaf, stack._faces))), wave
+
+
+class Ladder:
+    """The present resolution of each problem, and the way up from it."""
+
+    def __init__(self, problems: Problems, tol: float, starts: Sequence[Vector]) -> None:
+        self._problems, self.tol = problems, _positive(tol, "tol")
+        if self.tol < _LEAST_TOLERANCE:
+            raise AccuracyError(f"tol={tol:g} is below what 64-bit numbers allow. Use {_LEAST_TOLERANCE:g} or more.")
+        self.trusted = max(min(_TRUSTED * self.tol, _NEVER_TRUSTED), 3 * self.tol)
+        count = max(problems.kinds) + 1
+        self.move_to(Rung(np.array([starts] * count), np.zeros(count, int)))
+
+    def move_to(self, rung: Rung) -> None:
+        """Take up a rung, or raise an AccuracyError and stay if it does not fit in memory."""
+        by_kind = [self._resolution(kind, *plan) for kind, plan in enumerate(zip(*rung))]
+        self.rung, self.resolutions = rung, [by_kind[kind] for kind in self._problems.kinds]
+
+    @property
+    def modes(self) -> int:
+        return max(resolution.modes for resolution in self.resolutions)
+
+    def climb(self, x: Vector, estimates: Estimates) -> None:
+        """Plan anew, for the point `x`, each kind that misses the tolerance there."""
+        anchors, refinements = (array.copy() for array in self.rung)
+        kinds = np.array(self._problems.kinds)
+        for kind in np.unique(kinds[~(estimates <= self.tol)]):
+            old, worst = self.resolutions[np.argmax(kinds == kind)], estimates[kinds == kind].max()
+            anchors[kind] = x
+            if self._resolution(kind, anchors[kind], refinements[kind]).modes <= old.modes:  # the plan sees no need
+                refinements[kind] += min(ceil(log10(worst / self.tol) + 0.5), 3) if isfinite(worst) else 1
+        self.move_to(Rung(anchors, refinements))
+
+    def meet(self, x: Vector, attempt: Callable[[Vector], T], estimates_of: Callable[[T], Estimates]) -> T:
+        """Return `attempt(x)` at resolutions that meet the tolerance, or raise an AccuracyError."""
+        worst: list[float] = []
+        while True:
+            outcome = attempt(x)
+            worst.append(float(estimates_of(outcome).max()))
+            if worst[-1] <= self.tol:
+                return outcome
+            if len(worst) == _MOST_TRIES or (len(worst) > 2 and worst[-1] > 0.3 * min(worst[:-2])):
+                raise AccuracyError(
+                    f"The error estimate stops at {min(worst):.1e}, above tol={self.tol:g}. The design is too steep, "
+                    "too thin or too sharp a resonance. Set `bounds` or `limits`, add a little loss, or loosen `tol`."
+                )
+            self.climb(x, estimates_of(outcome))
+
+    def _resolution(self, kind: int, anchors: Float[np.ndarray, "points variables"], refinements: int) -> Resolution:
+        lists = [self._problems.at(x) for x in np.unique(anchors, axis=0)]
+        like = [problem for items in lists for problem, other in zip(items, self._problems.kinds) if other == kind]
+        resolution = Resolution(structure_of(like[0][0])[0], first_plan([*like, *map(_deepened, like)], self.tol))
+        for _ in range(refinements):
+            resolution = resolution.refined()
+        _require_memory(like, resolution, self.tol, True, free_bytes(), [])
+        return resolution

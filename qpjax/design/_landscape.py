@@ -1,0 +1,137 @@
+"""The objective and its gradient at any point, or the reason that the point cannot be used."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qpjax._solution import Solution
+from qpjax._solve import solve
+from qpjax.design._advice import Aim, watched
+from qpjax.design._derivatives import Leaves, Problem, inexact, pull_back, select, solve_with_pullback, substitute
+from qpjax.design._ladder import Estimates, Ladder
+from qpjax.design._limits import Limit, barrier
+from qpjax.design._objectives import Objective
+from qpjax.design._problems import Problems
+from qpjax.design._space import Vector
+
+_KEPT_BYTES = 2**27  # of factors kept for the gradient; the problems past that are solved a second time
+
+
+@dataclass
+class Point:
+    """A point, as far as it could be evaluated."""
+
+    x: Vector
+    fault: str = ""  # why it cannot be accepted
+    value: float = np.inf
+    merit: float = np.inf  # with the limits' barriers
+    gradient: Vector = field(default_factory=lambda: np.zeros(0))  # of the merit
+    estimates: Estimates = field(default_factory=lambda: np.zeros(1))
+    solutions: list[Solution] = field(default_factory=list)
+
+
+def estimates_of(solutions: Sequence[Solution]) -> Estimates:
+    """Return each solution's error estimate, with NaN as infinity."""
+    estimates = np.array([solution.error_estimate for solution in solutions])
+    return np.where(np.isnan(estimates), np.inf, estimates)
+
+
+class Landscape:
+    """The objective over the parameters. The problems are solved one at a time, so memory does not grow with them.
+
+    Attributes:
+        aims: the efficiencies that the objective reads.
+    """
+
+    def __init__(self, problems: Problems, objective: Objective, limits: Sequence[Limit]) -> None:
+        self.problems, self._objective = problems, objective
+        if not (isinstance(limits, list | tuple) and all(isinstance(limit, Limit) for limit in limits)):
+            raise ValueError(f"`limits` must be a list such as [design.max_slope(1.0)], but is {limits!r}.")
+        self.limits = tuple(limits)
+        self.aims: set[Aim] = set()
+        self._value = jax.jit(self._scalar)
+        self._value_and_cotangents = jax.jit(self._differentiated)
+
+    def evaluate(self, x: Vector, ladder: Ladder, most_error: float) -> Point:
+        """Return the point at the ladder's resolutions. Nothing more is spent on it once a fault is found."""
+        try:
+            problems = self.problems.at(x)
+            height, pushes = self.barriers(problems)
+        except ValueError as error:
+            return Point(x, str(error))
+        jobs = list(zip(problems, ladder.resolutions, self.problems.masks))
+        solutions, pullbacks = _solve_each(jobs)
+        estimates = estimates_of(solutions)
+        if estimates.max() > most_error:
+            return Point(x, f"The error estimate is {estimates.max():.1e}.", estimates=estimates)
+        value, (by_solution, by_x) = self._value_and_cotangents(solutions, x)
+        if not np.isfinite(value):
+            return Point(x, f"The objective is {value}.", estimates=estimates, solutions=solutions)
+        cotangents = []
+        for job, kept, cotangent, push in zip(jobs, pullbacks, by_solution, pushes):
+            pulled = pull_back(solve_with_pullback(*job)[1] if kept is None else kept, cotangent)
+            cotangents.append([np.asarray(a) + b for a, b in zip(pulled, push)])
+        gradient = np.asarray(by_x) + np.asarray(self.problems.pull_back(x, cotangents))
+        if not np.isfinite(gradient).all():
+            name = self.problems.space.name(int(np.argmin(np.isfinite(gradient))))
+            return Point(x, f"The gradient by {name} is not finite.", estimates=estimates, solutions=solutions)
+        return Point(x, "", float(value), float(value) + height, gradient, estimates, solutions)
+
+    def resolved(self, x: Vector, ladder: Ladder) -> Point:
+        """Return the point at resolutions that meet the tolerance there."""
+        return ladder.meet(x, lambda x: self.evaluate(x, ladder, ladder.tol), lambda point: point.estimates)
+
+    def solved(self, x: Vector, ladder: Ladder) -> tuple[float, list[Solution]]:
+        """Return the objective and the solutions, with no derivative, at resolutions that meet the tolerance."""
+
+        def attempt(x: Vector) -> list[Solution]:
+            return [solve(*problem, resolution) for problem, resolution in zip(self.problems.at(x), ladder.resolutions)]
+
+        solutions = ladder.meet(x, attempt, estimates_of)
+        return float(self._value(solutions, x)), solutions
+
+    def barriers(self, problems: list[Problem]) -> tuple[float, list[list[Any]]]:
+        """Return the barriers' mean over the problems and its gradients, or raise a ValueError past a limit."""
+        if not self.limits:
+            return 0.0, [[0.0] * sum(mask) for mask in self.problems.masks]
+        found = jax.device_get([barrier(*pair, self.limits) for pair in zip(problems, self.problems.masks)])
+        heights = np.mean([heights for _, heights in found], axis=0)
+        for limit, height in zip(self.limits, heights):
+            if not np.isfinite(height):
+                raise ValueError(f"The design is on or past the limit {limit}. Start within it, or widen it.")
+        return float(heights.sum()), [[leaf / len(problems) for leaf in push] for push, _ in found]
+
+    def _scalar(self, solutions: list[Solution], x: Any) -> Float[Array, ""]:
+        given = self.problems.as_given(watched(solutions, self.aims))
+        value = self._objective(given, self.problems.space.params(x))
+        if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
+            raise ValueError(f"The objective must return one real number, but returned a {type(value).__name__}.")
+        if jnp.shape(value) or jnp.iscomplexobj(value):
+            raise ValueError(
+                f"The objective must return one real number, but returned {jnp.result_type(value)} of shape "
+                f"{jnp.shape(value)}. Sum it, or take the square of its size."
+            )
+        return jnp.asarray(value, float)
+
+    def _differentiated(self, solutions: list[Solution], x: Any) -> tuple[Array, tuple[list[Leaves], Array]]:
+        def of_leaves(leaves: list[Leaves], x: Any) -> Array:
+            return self._scalar([substitute(s, inexact(s), new) for s, new in zip(solutions, leaves)], x)
+
+        return jax.value_and_grad(of_leaves, (0, 1))([select(s, inexact(s)) for s in solutions], x)
+
+
+def _solve_each(jobs: list[Any]) -> tuple[list[Solution], list[Any]]:
+    """Return the solutions, and the pullbacks of the first and of as many more as fit; None for the rest."""
+    solutions: list[Solution] = []
+    pullbacks, size = [], 0
+    for job in jobs:
+        solution, pullback = jax.block_until_ready(solve_with_pullback(*job))
+        size += sum(leaf.nbytes for leaf in jax.tree.leaves(pullback))
+        pullbacks.append(pullback if size <= _KEPT_BYTES or not solutions else None)
+        solutions.append(solution)
+    return solutions, pullbacks

@@ -1,0 +1,218 @@
+"""The public design loop."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from qpjax._errors import AccuracyError
+from qpjax._problem.arrays import as_count, as_real
+from qpjax._progress import Progress
+from qpjax._solution import Solution
+from qpjax.design._advice import warn, warn_if_stationary, warn_of_dead_orders
+from qpjax.design._checkpoint import Checkpoint, outline
+from qpjax.design._ladder import Ladder
+from qpjax.design._landscape import Landscape, Point, estimates_of
+from qpjax.design._limits import Limit
+from qpjax.design._loop import CONVERGED, Loop, State
+from qpjax.design._objectives import Objective
+from qpjax.design._problems import Problems
+from qpjax.design._space import Space, Vector
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `run` returns.
+
+    Attributes:
+        params: the accepted point with the lowest objective.
+        value: the objective there, solved again at a finer resolution than the loop's.
+        error_estimate: of that solve; the largest, for a list of problems.
+        message: why the loop ended.
+        solution: that solve's solution, or a list of them.
+        history: arrays with an entry for the start and for each step: "step", "value",
+            "gradient_norm", "error_estimate" and "modes".
+    """
+
+    params: Any
+    value: float
+    error_estimate: float
+    message: str
+    solution: Any = field(repr=False)
+    history: dict[str, np.ndarray] = field(repr=False)
+
+
+def run(
+    build: Callable[[Any], Any],
+    objective: Objective,
+    params: Any,
+    *,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    tol: float = 1e-6,
+    bounds: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    limits: Sequence[Limit] = (),
+    target: float | None = None,
+    progress: bool = True,
+) -> Result:
+    """Minimise `objective(solution, params)` over `params`, and verify the best point at a finer resolution.
+
+    Args:
+        build: gives (stack, wave) from the parameters, or a list of such pairs. It is traced.
+        objective: gives one real number. It gets a list of solutions where `build` gave a list. It is traced.
+        params: the start; any pytree of real or complex numbers.
+        optimizer: any from optax, with or without a line search.
+        steps: the most steps to take, counting those in the checkpoint.
+        tol: the error estimate that every accepted point meets. The resolution is refined to keep it.
+        bounds: (lower, upper), each a number, None, or shaped like `params`. A real bound on a
+            complex parameter holds for both of its parts, and a complex one bounds each apart.
+        checkpoint: a file that is written after every step. The same call goes on from it.
+        limits: on the geometry, such as `[max_slope(1.0), min_thickness(0.05)]`.
+        target: stop once the objective is no more than this.
+        progress: whether to show progress on stderr.
+
+    Raises:
+        ValueError: for an impossible start, or a checkpoint of another problem.
+        AccuracyError: if the start cannot be solved to `tol`. Later, the run ends with a warning instead.
+    """
+    job = _Job(build, objective, [params], optimizer, steps, tol, bounds, limits, target, progress)
+    return job.run(job.starts[0], checkpoint, "design")
+
+
+def run_starts(
+    build: Callable[[Any], Any],
+    objective: Objective,
+    starts: Sequence[Any],
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> list[Result]:
+    """Do `run`, with the same options, from each of a list of starts. Return the results, best first.
+
+    They begin at one resolution, and so share its compilation. `checkpoint` is a folder, with a file for each.
+    """
+    if not isinstance(starts, list | tuple | np.ndarray | jax.Array) or not len(starts):
+        raise ValueError(f"`starts` must be a list of parameters, with at least one, but is {starts!r}.")
+    job = _Job(build, objective, list(starts), **options)
+    results = [
+        job.run(x, checkpoint and Path(checkpoint, f"start-{i}.npz"), f"start {i + 1} of {len(starts)}")
+        for i, x in enumerate(job.starts)
+    ]
+    return sorted(results, key=lambda result: result.value)
+
+
+class _Job:
+    """The checked arguments of a run, and what its starts share."""
+
+    def __init__(
+        self,
+        build: Callable[[Any], Any],
+        objective: Objective,
+        starts: list[Any],
+        optimizer: optax.GradientTransformation,
+        steps: int,
+        tol: float = 1e-6,
+        bounds: Any = None,
+        limits: Sequence[Limit] = (),
+        target: float | None = None,
+        progress: bool = True,
+    ) -> None:
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise ValueError(f"`optimizer` must come from optax, as in optax.lbfgs(), but is {optimizer!r}.")
+        self._optimizer, self._steps, self._tol, self._progress = optimizer, as_count(steps, "steps"), tol, progress
+        self._target = -np.inf if target is None else float(as_real(target, "target", 0))
+        self._space = Space(starts[0], bounds)
+        self.starts = [self._space.start(params) for params in starts]
+        self._problems = Problems(build, self._space)
+        self._landscape = Landscape(self._problems, objective, limits)
+        for x in self.starts:
+            self._problems.require_possible(x)
+            self._landscape.barriers(self._problems.at(x))
+
+    def run(self, x: Vector, path: str | os.PathLike[str] | None, label: str) -> Result:
+        ladder = Ladder(self._problems, self._tol, self.starts)
+        checkpoint = None if path is None else Checkpoint(path)
+        if checkpoint:
+            checkpoint.claim(self._identity(x, ladder.tol))
+        with Progress(label, self._steps, enabled=self._progress) as progress:
+            progress.note(f"compiling for {ladder.modes} modes")
+            start = self._start(x, ladder)
+            loop = Loop(self._landscape, ladder, self._optimizer, start)
+            if checkpoint:
+                checkpoint.claim({"first objective value": start.value})
+                loop.restore(checkpoint.load(loop.state))
+            self._iterate(loop, checkpoint, progress)
+            progress.note("verifying at a finer resolution")
+            return self._result(loop.state, ladder)
+
+    def _identity(self, x: Vector, tol: float) -> dict[str, Any]:
+        problems = self._problems.at(x)
+        return {
+            "parameter tree": outline(self._space.real_tree(x)),
+            "optimiser tree": outline(self._optimizer.init(self._space.real_tree(x))),
+            "kind of first stack": outline(problems),
+            "first stack or wave": np.concatenate([np.ravel(leaf) + 0j for leaf in jax.tree.leaves(problems)]),
+            "start": x,
+            "bounds": [self._space.lower, self._space.upper],
+            "limits": str([(limit, limit._weight) for limit in self._landscape.limits]),
+            "tol": np.log(tol),
+        }
+
+    def _start(self, x: Vector, ladder: Ladder) -> Point:
+        start = self._landscape.resolved(x, ladder)
+        if start.fault:
+            raise ValueError(
+                f"The design cannot start. {start.fault} Look for a root or an absolute value of 0, the efficiency "
+                "of an order in a lossy half-space, or a wavelength, period or angle exactly on a Wood anomaly."
+            )
+        if not warn_of_dead_orders(start.solutions, self._landscape.aims):
+            warn_if_stationary(self._problems.at(x)[0], x, start.value, start.gradient)
+        return start
+
+    def _iterate(self, loop: Loop, checkpoint: Checkpoint | None, progress: Progress) -> None:
+        shown = 0
+        while True:
+            history = loop.state.history
+            if checkpoint:
+                checkpoint.save(loop.state)
+            if loop.state.steps > shown > 0 and history["modes"][-1] != history["modes"][-2]:
+                progress.note(f"refined to {history['modes'][-1]} modes at step {loop.state.steps}")
+            status = f"objective {history['value'][-1]:.6g}, error {history['error_estimate'][-1]:.0e}"
+            progress.advance(loop.state.steps - shown, status=status)
+            shown = loop.state.steps
+            if self._ending(loop.state):
+                return
+            loop.advance()
+
+    def _ending(self, state: State) -> str:
+        if state.history["value"].min() <= self._target:
+            return "Reached the target."
+        return state.ending or (f"Took all {state.steps} steps." if state.steps >= self._steps else "")
+
+    def _result(self, state: State, ladder: Ladder) -> Result:
+        if state.ending not in ("", CONVERGED):
+            warn(f"{state.ending} The best of the {state.steps} steps so far is returned.")
+        value, solutions = self._verified(state, ladder)
+        return Result(
+            params=self._space.params(state.best),
+            value=value,
+            error_estimate=float(estimates_of(solutions).max()),
+            message=self._ending(state),
+            solution=self._problems.as_given(solutions),
+            history=state.history,
+        )
+
+    def _verified(self, state: State, ladder: Ladder) -> tuple[float, list[Solution]]:
+        try:
+            ladder.move_to(state.rung._replace(refinements=state.rung.refinements + 1))
+            return self._landscape.solved(state.best, ladder)
+        except AccuracyError as error:
+            warn(f"The design is not verified at a finer resolution, and its value is the loop's own. {error}")
+            ladder.move_to(state.rung)
+            return self._landscape.solved(state.best, ladder)
