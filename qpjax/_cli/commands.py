@@ -52,19 +52,17 @@ def _load(file: Path, tol: float | None, may_be_design: bool = False) -> Any:
     return problem
 
 
-def _solve(problem: Any) -> Any:
-    tell(f"solving to tol={problem.tol:g}; the first run of a kind compiles")
-    return qp.solve(problem.stack, problem.wave, tol=problem.tol)
-
-
 @app.command()
 def solve(file: File, tol: Tol = None, json: Json = False) -> None:
     """Solve a problem file or a saved design once, and print where the power goes."""
     with running():
+        from qpjax._cli.refinements import solve_remembering
         from qpjax._sweep.reading import read
 
         problem = _load(file, tol, may_be_design=True)
-        record = reports.solution_record(read(_solve(problem), problem.wave), problem.tol)
+        tell(f"solving to tol={problem.tol:g}; the first run of a kind compiles")
+        solution = solve_remembering(problem.stack, problem.wave, problem.tol)
+        record = reports.solution_record(read(solution, problem.wave), problem.tol)
         if json:
             reports.print_json("solve", record)
         else:
@@ -113,7 +111,8 @@ def design(
         result = qp.design.run(**arguments, checkpoint=checkpoint)
         if output:
             qp.save_design(output, *problem.build(**result.params))
-        record = {"objective": float(result.value), "parameters": result.params, "tol": problem.tol}
+        record = {"objective": result.value, "parameters": result.params, "tol": problem.tol}
+        record |= {"error_estimate": result.error_estimate, "message": result.message}
         if json:
             reports.print_json("design", record | {"history": result.history})
         else:

@@ -72,7 +72,7 @@ def print_sweep(dataset: Any, is_saved: bool) -> None:
 
 def print_design(record: dict[str, Any]) -> None:
     """Print the parameters as TOML, to paste into the problem file."""
-    print(f"# objective = {record['objective']:.8g}\n[parameters]")
+    print(f"# objective {record['objective']:.8g}, error estimate {record['error_estimate']:.1e}\n[parameters]")
     for name, value in _plain(record["parameters"]).items():
         print(f"{name} = {value}")
 

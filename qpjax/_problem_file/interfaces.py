@@ -10,7 +10,7 @@ from qpjax._problem.arrays import as_real, is_traced, show
 from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
 from qpjax._problem.rules import enforce
 from qpjax._problem.surface import Surface
-from qpjax._problem_file.table import Table
+from qpjax._problem_file.table import Table, nearest
 
 _SHAPES = ("flat", "fourier", "conformal", "file", *shapes.__all__)
 _WHOLE = ("order", "orders", "max_order", "seed")  # static, so no parameter may stand for them
@@ -62,8 +62,8 @@ def _mean_height(face: Table, layer: Table, above: Surface | None) -> Any:
 
 
 def _relief(face: Table, above: Surface | None, period: Any, unit: str) -> Surface:
-    if "shape" not in face:
-        face.allow("shape", *(key for key in face.data if key.lower() != "shape"))
+    if "shape" not in face:  # the keys depend on the shape, so first look for a misspelling of that one
+        face.allow("shape", *(key for key in face.data if not nearest(key, ["shape"])))
     shape = face.choice("shape", _SHAPES)
     if shape == "file":
         return _measured(face, unit)

@@ -15,12 +15,16 @@ _REQUIRED: Any = object()
 _KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list", dict: "a table"}
 
 
-def suggestion(word: Any, known: Collection[str]) -> str:
-    """Return the known word nearest to a wrong one, if any is near, and then all of them."""
+def nearest(word: Any, known: Collection[str]) -> str | None:
+    """Return the known word that a wrong one may have been meant for."""
     folded = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(str(word)[:100].lower().strip(), folded, n=1, cutoff=0.5)
+    found = difflib.get_close_matches(str(word)[:100].lower().strip(), folded, n=1, cutoff=0.5)
+    return folded[found[0]] if found else None
+
+
+def suggestion(word: Any, known: Collection[str]) -> str:
     choices = f"The choices are {', '.join(known)}." if known else "There are none."
-    return f"Did you mean {folded[nearest[0]]}? {choices}" if nearest else choices
+    return f"Did you mean {meant}? {choices}" if (meant := nearest(word, known)) else choices
 
 
 @dataclass(frozen=True)

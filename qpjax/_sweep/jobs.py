@@ -59,9 +59,9 @@ def build_all(build: Build, axes: list[Axis]) -> Built:
             failures[index] = reason_for(error)
             continue
         solved = _with_one_polarization(wave)
-        key = _digest(stack, solved)
+        key = digest_of(stack, solved)
         jobs.setdefault(key, Job(stack, solved)).points[index] = wave
-        digests[index] = key + _digest(wave)[:8]
+        digests[index] = key + digest_of(wave)[:8]
     if len({job.stack.is_optical for job in jobs.values()}) > 1:
         raise ValueError("`build` gives both scalar and optical stacks, whose results differ. Sweep each kind apart.")
     return Built(list(jobs.values()), digests, failures)
@@ -89,7 +89,7 @@ def _with_one_polarization(wave: PlaneWave) -> PlaneWave:
     return to_numpy(PlaneWave(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad, polarization="s"))
 
 
-def _digest(*trees: Any) -> str:
+def digest_of(*trees: Any) -> str:
     leaves, structure = jax.tree.flatten(trees)
     digest = hashlib.sha256(f"{structure}{[np.shape(leaf) for leaf in leaves]}".encode())
     for leaf in leaves:
