@@ -49,7 +49,7 @@ class Ladder:
             raise AccuracyError(f"tol={tol:g} is below what 64-bit numbers allow. Use {_LEAST_TOLERANCE:g} or more.")
         self.trusted = max(min(_TRUSTED * self.tol, _NEVER_TRUSTED), 3 * self.tol)
         count = max(problems.kinds) + 1
-        self.move_to(Rung(np.array([starts] * count), np.zeros(count, int)))
+        self.move_to(Rung(np.array([starts] * count), np.ones(count, int)))  # a spare digit, for the changes to come
 
     def move_to(self, rung: Rung) -> None:
         """Take up a rung, or raise an AccuracyError and stay if it does not fit in memory."""
@@ -68,7 +68,7 @@ class Ladder:
             old, worst = self.resolutions[np.argmax(kinds == kind)], estimates[kinds == kind].max()
             anchors[kind] = x
             if self._resolution(kind, anchors[kind], refinements[kind]).modes <= old.modes:  # the plan sees no need
-                refinements[kind] += min(ceil(log10(worst / self.tol) + 0.5), 3) if isfinite(worst) else 1
+                refinements[kind] += min(ceil(log10(worst / self.tol) + 1), 3) if isfinite(worst) else 1
         self.move_to(Rung(anchors, refinements))
 
     def meet(self, x: Vector, attempt: Callable[[Vector], T], estimates_of: Callable[[T], Estimates]) -> T:
