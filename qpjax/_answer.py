@@ -17,7 +17,7 @@ from qpjax._system.row import SIDES
 from qpjax._system.scatter import Scattering, scatter
 from qpjax._waves import GRAZING_ROUNDING, Waves
 
-_SAFETY = 3.0  # on the difference between the fine solve and the coarser one
+_SAFETY = 2.0  # on the difference between the fine solve and the coarser one
 _FLOOR = 1e-14  # rounding in the amplitudes themselves
 
 

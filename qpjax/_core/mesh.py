@@ -102,7 +102,7 @@ class Mesh:
 
     def along_edges(self, density: int) -> tuple[int, int]:
         """Return how many polynomial nodes each edge of the cell needs, if a unit length needs `density`."""
-        first, second = np.ceil(density * self.lengths**0.6 - 0.3).astype(int).tolist()
+        first, second = np.ceil(density * np.maximum(self.lengths**0.7, self.lengths**0.4) - 0.3).astype(int).tolist()
         return first, second
 
 

@@ -13,6 +13,8 @@ from qpjax._core.linalg import matmul
 from qpjax._layer.ports import Port
 from qpjax._periodize.orders import Orders
 
+_MARGIN = 2.0  # true densities are rougher than plane waves, and fare a little worse
+
 
 def green_defect(
     cell: Cell,
@@ -37,6 +39,6 @@ def green_defect(
         free = orders.passage(distance, distance)[:count, :, 1]
     error = given.reshape(2, modes, count) - (target.receive[:, :modes, :, :count] * free.T).sum(axis=2)
     # The wave of an order is mostly that order's mode. Either density may be to blame, so both are.
-    error = error / jnp.linalg.norm(value, axis=0)
+    error = _MARGIN * error / jnp.linalg.norm(value, axis=0)
     rate = jnp.abs(orders.beta[:count]) + 2 * jnp.pi
     return jnp.pad(jnp.stack([error, error * ((0.6 + 0.8j) / rate)], axis=2), 3 * [(0, 0)] + [(0, modes - count)])

@@ -18,13 +18,13 @@ from qpjax._periodize import chebyshev
 from qpjax._periodize.orders import Medium
 from qpjax._periodize.rayleigh import LID, rayleigh_series
 
-_SPHERE = 1.5  # radius of the proxy sphere
+_SPHERE = 2.0  # radius of the proxy sphere: as far out as the first copies that it stands for
 
 
 def _sphere(count: int) -> Float[np.ndarray, "proxies 3"]:
-    """Return a Fibonacci spiral on the upper half of the sphere."""
+    """Return a Fibonacci spiral on the upper half of the sphere, denser toward the plane of the sources."""
     turn = np.arange(count) + 0.5
-    height, angle = turn / count, np.pi * (1 + np.sqrt(5)) * turn
+    height, angle = (turn / count) ** 1.4, np.pi * (1 + np.sqrt(5)) * turn
     radius = np.sqrt(1 - height**2)
     return _SPHERE * np.stack([radius * np.cos(angle), radius * np.sin(angle), height], axis=-1)
 
@@ -46,7 +46,7 @@ def _wall_points(mesh: Mesh) -> tuple[Float[np.ndarray, "walls 3"], Float[np.nda
 
 def _height_count(across: int) -> int:
     """Return how many nodes an even function needs from 0 to the lid, if a unit length needs `across`."""
-    return int(np.ceil(0.4 * across))
+    return int(np.ceil(0.39 * across))
 
 
 def _conditions(cell: Cell, medium: Medium) -> tuple[Complex[Array, "rows proxies"], Complex[Array, " rows"]]:

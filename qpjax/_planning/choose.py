@@ -35,11 +35,10 @@ def _spectral_radius(survey: Survey, height: np.ndarray, slope_square: np.ndarra
     Galerkin's error in an amplitude is the product of two such tails. The stand-in for the density
     has the phase that a wave gains over the relief, and the singularities of the face's normal.
     """
-    energy = abs(np.fft.fft2(np.exp(1j * k * height) / np.sqrt(1 + slope_square), norm="forward")).ravel() ** 2
-    order = np.argsort(-survey.radii.ravel())
-    return float(
-        survey.radii.ravel()[order[min(np.searchsorted(np.cumsum(energy[order]), 10.0**-digits), len(order) - 1)]]
-    )
+    energy = abs(np.fft.fft2(np.exp(1.5j * k * height) / np.sqrt(1 + slope_square), norm="forward")).ravel() ** 2
+    inward = np.argsort(-survey.radii.ravel())
+    last = min(np.searchsorted(np.cumsum(energy[inward]), 0.5 * 10.0**-digits), len(inward) - 1)
+    return float(survey.radii.ravel()[inward[last]] + 0.3 * (k + survey.bloch) / (2 * pi))
 
 
 def _geometry(survey: Survey, digits: int) -> _Geometry:
@@ -121,7 +120,7 @@ def first_plan(problems: Sequence[tuple[Stack, PlaneWave]], tol: float) -> Plan:
         digits=digits,
         modes=modes,
         channels=min(mode_rung(max(channels)), modes),
-        wavenumber=rung((k.real * np.sqrt(felt)).max(), 2, 7.5),
+        wavenumber=rung((k.real * np.sqrt(felt)).max(), 4, 6.3),
         slope=rung(max(g.slope for g in geometries), 2, 0.5),
         reach=rung(max(reaches), 2, 0.15),
         gap=1 / rung(1 / peaks.min(), 0.5, 8),

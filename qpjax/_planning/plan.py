@@ -65,7 +65,8 @@ def settings_of(plan: Plan) -> Settings:
     nearest_copy = np.linalg.norm(nominal_lattice(plan.shape), axis=1).min() * sqrt(1 - plan.shape[0] ** 2) / 2
     stretch = sqrt(1 + plan.slope**2) * sqrt((1 + abs(_cos(plan.shape))) / (1 - abs(_cos(plan.shape))))
     angular = decay / log((stretch + 1) / (stretch - 1))  # half the highest angular harmonic that matters
-    degree = 0.55 * k + 1.5 * digits + 3
+    far_digits = digits + 0.5
+    degree = 1.85 * far_digits + max(0.35 * k + 2.5, 0.82 * k - 0.3)  # of the far field's spherical harmonics
     return Settings(
         basis=plan.basis,
         shape=plan.shape,
@@ -76,12 +77,12 @@ def settings_of(plan: Plan) -> Settings:
         channels=min(plan.channels, plan.modes) + _ring(min(plan.channels, plan.modes), plan.shape, rank),
         coarse_channels=min(plan.channels, plan.modes),
         grid=grid_density(plan.modes, digits),
-        order=min(2 * (digits // 2) + 5, 13),
-        rays=4 * ceil(max(angular / 2, 2 + digits / 4)),
-        proxies=ceil(0.55 * degree**2),
-        wall=ceil(0.7 * degree),
-        lid=sqrt(k**2 + (decay / LID) ** 2) / (2 * pi),
-        across=ceil(0.6 * k + 1.4 * digits + 5),
+        order=min(2 * (digits // 2) + 3, 13) if digits > 3 else 7,
+        rays=4 * ceil(max(angular / 3, 1.5 + digits / 4)),
+        proxies=ceil(degree**2 / 2),
+        wall=ceil(0.55 * degree + 0.5),
+        lid=sqrt(k**2 + (2.2 * far_digits / LID) ** 2) / (2 * pi),
+        across=ceil(0.85 * k + 1.25 * far_digits - 0.5),
         up=ceil(decay / (2 * asinh(nearest_copy / plan.reach)) + 0.3 * k * plan.reach) + 1,
         window=digits + 4,
         width=1.4 * stretch**0.5,
