@@ -1,5 +1,6 @@
 """The commands and their options. Each is a few calls of the public names."""
 
+from enum import StrEnum, auto
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any
@@ -12,10 +13,18 @@ from qpjax._cli.process import POINTS_FAILED, require_writable, running, tell
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
-File = Annotated[Path, typer.Argument(help="The problem file, in TOML.", metavar="FILE", show_default=False)]
+File = Annotated[Path, typer.Argument(help="A TOML problem; for solve and plot, also a saved design.", metavar="FILE")]
 Tol = Annotated[float | None, typer.Option(help="The largest error in an amplitude, in place of the file's.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 Checkpoint = Annotated[Path | None, typer.Option(help="A file from which the same command goes on after a stop.")]
+
+
+class View(StrEnum):
+    section = auto()
+    surface = auto()
+    orders = auto()
+    field = auto()
+    spectrum = auto()
 
 
 def main() -> None:
@@ -43,7 +52,7 @@ def _load(file: Path, tol: float | None, may_be_design: bool = False) -> Any:
     problem: Any
     if may_be_design and file.suffix.lower() == ".json":
         stack, wave = qp.load_design(file)
-        problem = SimpleNamespace(stack=stack, wave=wave, tol=1e-6, files=[file.expanduser()], notes=())
+        problem = SimpleNamespace(stack=stack, wave=wave, tol=1e-6, files=[file.expanduser()], notes=(), unit="")
     else:
         problem = qp.load(file)
     for note in problem.notes:
@@ -54,7 +63,7 @@ def _load(file: Path, tol: float | None, may_be_design: bool = False) -> Any:
 
 @app.command()
 def solve(file: File, tol: Tol = None, json: Json = False) -> None:
-    """Solve a problem file or a saved design once, and print where the power goes."""
+    """Solve once, and print where the power goes."""
     with running():
         from qpjax._cli.refinements import solve_remembering
         from qpjax._sweep.reading import read
@@ -103,7 +112,7 @@ def design(
     tol: Tol = None,
     json: Json = False,
 ) -> None:
-    """Optimise as the file's [design] table says, and print the best parameters."""
+    """Optimise as the file's [design] table says."""
     with running():
         problem = _load(file, tol)
         require_writable([output] if output else [], [".json"], problem.files, checkpoint)
@@ -117,3 +126,21 @@ def design(
             reports.print_json("design", record | {"history": result.history})
         else:
             reports.print_design(record)
+
+
+@app.command()
+def plot(
+    file: File,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .pdf or .svg file.", show_default=False)],
+    show: Annotated[list[View] | None, typer.Option(help="What to draw; repeatable. By default, the section.")] = None,
+    checkpoint: Checkpoint = None,
+    tol: Tol = None,
+) -> None:
+    """Draw the stack, its orders, its field or its spectrum."""
+    with running():
+        from qpjax._cli.pictures import SUFFIXES, draw
+
+        problem = _load(file, tol, may_be_design=True)
+        require_writable([output], SUFFIXES, problem.files, checkpoint)
+        draw(output, problem, list(dict.fromkeys(show or [View.section])), checkpoint)
+        tell(f"wrote {output}")

@@ -1,0 +1,57 @@
+"""A figure with a panel for each view of a problem."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+import qpjax as qp
+from qpjax._files.atomic import atomic_path
+
+SUFFIXES = (".png", ".pdf", ".svg")
+_MOST_CURVES = 6  # of each of R and T
+
+
+def draw(path: Path, problem: Any, views: Sequence[str], checkpoint: Path | None) -> None:
+    stack = problem.stack
+    solution = functools.cache(lambda: qp.solve(stack, problem.wave, tol=problem.tol))
+    curved = next((face for face in stack.interfaces if face.orders), stack.interfaces[0])
+    painters = {
+        "section": lambda ax: qp.plot.section(stack, ax=ax),
+        "surface": lambda ax: qp.plot.surface(curved, stack.period, ax=ax),
+        "orders": lambda ax: qp.plot.orders(solution(), ax=ax),
+        "field": lambda ax: qp.plot.field(solution(), stack, ax=ax),
+        "spectrum": lambda ax: _spectrum(problem, checkpoint, ax),
+    }
+    columns, rows = min(len(views), 2), math.ceil(len(views) / 2)
+    figure = Figure(figsize=(5.5 * columns, 4 * rows), layout="constrained")  # not through pyplot, so no window opens
+    for place, view in enumerate(views, start=1):
+        ax = painters[view](figure.add_subplot(rows, columns, place))
+        if problem.unit and view in ("section", "surface", "field"):
+            ax.set(xlabel=f"{ax.get_xlabel()} ({problem.unit})", ylabel=f"{ax.get_ylabel()} ({problem.unit})")
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=150)
+
+
+def _spectrum(problem: Any, checkpoint: Path | None, ax: Any) -> Any:
+    """Draw R and T along the longest axis of real numbers, with a pair of curves for each value of the others."""
+    axes = getattr(problem, "axes", {})
+    real = [name for name, values in axes.items() if all(isinstance(value, float) for value in values)]
+    if not real:
+        raise ValueError("A spectrum needs a problem file whose [sweep] has an axis of real numbers. Add one.")
+    along = max(real, key=lambda name: len(axes[name]))
+    others = {name: range(len(values)) for name, values in axes.items() if name != along}
+    if (count := math.prod(map(len, others.values()))) > _MOST_CURVES:
+        raise ValueError(f"The sweep has {count} spectra, and a picture holds {_MOST_CURVES}. Sweep fewer values.")
+    dataset = qp.sweep(problem.build, axes, tol=problem.tol, checkpoint=checkpoint).sortby(along)
+    curves = {}
+    for places in itertools.product(*others.values()):
+        line = dataset.isel(dict(zip(others, places)))
+        label = "".join(f", {name} = {line[name].item()}" for name in others)
+        curves |= {f"R{label}": line.reflectance.values, f"T{label}": line.transmittance.values}
+    xlabel = f"wavelength ({problem.unit})" if along == "wavelength" else along
+    return qp.plot.spectrum(dataset[along].values, curves, xlabel=xlabel, ax=ax)
