@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Int
 
@@ -158,14 +159,21 @@ def _factor(chain: Chain, incoming: Incoming) -> tuple[Callable[[State], State],
 def _solve_implicitly(chain: Chain, incoming: Incoming) -> tuple[State, Ends | None]:
     solve, rhs, coarse = _factor(chain, incoming)
 
-    def equations(state: State) -> State:
+    # JAX cannot transpose a solve in which only some leaves of the right-hand side vary, so there is only one.
+    vector, as_state = ravel_pytree(rhs)
+
+    def equations(unknowns: Complex[Array, " size"]) -> Complex[Array, " size"]:
+        state = as_state(unknowns)
         given = _respond_all(lambda index: _rows(chain, index)[0], jnp.arange(chain.count), chain.physics, state)
-        return State(given.densities, state.traces - given.traces, state.moments - given.moments)
+        return ravel_pytree(State(given.densities, state.traces - given.traces, state.moments - given.moments))[0]
 
-    def solve_transposed(_: Any, cotangent: State) -> State:
-        return jax.vjp(solve, _zeros(rhs))[1](cotangent)[0]
+    def inverse(_: Any, b: Complex[Array, " size"]) -> Complex[Array, " size"]:
+        return ravel_pytree(solve(as_state(b)))[0]
 
-    return jax.lax.custom_linear_solve(equations, rhs, lambda _, b: solve(b), solve_transposed), coarse
+    def transposed(_: Any, b: Complex[Array, " size"]) -> Complex[Array, " size"]:
+        return jax.vjp(partial(inverse, None), jnp.zeros_like(b))[1](b)[0]
+
+    return as_state(jax.lax.custom_linear_solve(equations, vector, inverse, transposed)), coarse
 
 
 @differentiated_as(_solve_implicitly)
