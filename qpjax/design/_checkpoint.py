@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qpjax._files.atomic import atomic_path
+from qpjax.design._step import is_key
 
 FORMAT, VERSION = "qpjax.checkpoint", 1
 MAX_BYTES = 2**30
@@ -26,22 +27,18 @@ def outline(tree: Any) -> str:
     return hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+", "", text).encode()).hexdigest()
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _plain(leaf: Any) -> np.ndarray:
     """Return a leaf in a type that NumPy can store: not a random key, and not bfloat16."""
-    array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
     return array.astype(float) if array.dtype.kind == "V" else array
 
 
 def _like(leaf: Any, array: np.ndarray) -> Any:
-    if _is_key(leaf):
+    if is_key(leaf):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
-    if isinstance(leaf, jax.Array):
-        return jnp.asarray(array.astype(leaf.dtype) if leaf.dtype.kind == "V" else array)
-    return array if isinstance(leaf, np.ndarray) else array.item()
+    if not isinstance(leaf, np.ndarray):
+        return array.item()
+    return array.astype(leaf.dtype) if leaf.dtype.kind == "V" else array
 
 
 class Checkpoint:

@@ -10,15 +10,17 @@ from jaxtyping import Float, Int
 
 from qpjax._errors import AccuracyError
 from qpjax._planning.choose import first_plan
-from qpjax._planning.memory import free_bytes
+from qpjax._planning.memory import free_bytes, unknowns_per_face
 from qpjax._problem.arrays import to_numpy
 from qpjax._resolution import Resolution, structure_of
 from qpjax._solve import _LEAST_TOLERANCE, _positive, _require_memory
+from qpjax._system.model import layout_of
 from qpjax.design._derivatives import Problem
 from qpjax.design._problems import Problems
 from qpjax.design._space import Vector
 
-_HEADROOM = 1.3  # a resolution is planned for relief this much deeper, too
+_HEADROOM = 1.3  # a resolution is planned for relief this much deeper too, and with a digit to spare,
+_CHEAP = 1e6  # unless its blocks have more entries than this in all: then the steps cost more than a compilation
 _MOST_TRIES = 5
 _TRUSTED = 1e3  # times tol: a trial point with a larger estimate is a step too far
 _NEVER_TRUSTED = 0.1
@@ -49,7 +51,7 @@ class Ladder:
             raise AccuracyError(f"tol={tol:g} is below what 64-bit numbers allow. Use {_LEAST_TOLERANCE:g} or more.")
         self.trusted = max(min(_TRUSTED * self.tol, _NEVER_TRUSTED), 3 * self.tol)
         count = max(problems.kinds) + 1
-        self.move_to(Rung(np.array([starts] * count), np.ones(count, int)))  # a spare digit, for the changes to come
+        self.move_to(Rung(np.array([starts] * count), np.zeros(count, int)))
 
     def move_to(self, rung: Rung) -> None:
         """Take up a rung, or raise an AccuracyError and stay if it does not fit in memory."""
@@ -67,8 +69,10 @@ class Ladder:
         for kind in np.unique(kinds[~(estimates <= self.tol)]):
             old, worst = self.resolutions[np.argmax(kinds == kind)], estimates[kinds == kind].max()
             anchors[kind] = x
-            if self._resolution(kind, anchors[kind], refinements[kind]).modes <= old.modes:  # the plan sees no need
-                refinements[kind] += min(ceil(log10(worst / self.tol) + 1), 3) if isfinite(worst) else 1
+            digits = min(ceil(log10(worst / self.tol) + 0.5), 3) if isfinite(worst) else 1
+            for more in (digits, 1, 1):  # while the plan itself sees no need for more modes
+                if self._resolution(kind, anchors[kind], refinements[kind]).modes <= old.modes:
+                    refinements[kind] += more
         self.move_to(Rung(anchors, refinements))
 
     def meet(self, x: Vector, attempt: Callable[[Vector], T], estimates_of: Callable[[T], Estimates]) -> T:
@@ -89,7 +93,11 @@ class Ladder:
     def _resolution(self, kind: int, anchors: Float[np.ndarray, "points variables"], refinements: int) -> Resolution:
         lists = [self._problems.at(x) for x in np.unique(anchors, axis=0)]
         like = [problem for items in lists for problem, other in zip(items, self._problems.kinds) if other == kind]
-        resolution = Resolution(structure_of(like[0][0])[0], first_plan([*like, *map(_deepened, like)], self.tol))
+        orders, layout = structure_of(like[0][0])[0], layout_of(like[0][0])
+        resolution = Resolution(orders, first_plan([*like, *map(_deepened, like)], self.tol)).refined()
+        blocks = self._problems.kinds.count(kind) * len(layout.curved)
+        if blocks * unknowns_per_face(resolution._settings, layout) ** 2 > _CHEAP:
+            resolution = Resolution(orders, first_plan(like, self.tol))
         for _ in range(refinements):
             resolution = resolution.refined()
         _require_memory(like, resolution, self.tol, True, free_bytes(), [])

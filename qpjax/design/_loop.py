@@ -9,11 +9,11 @@ from qpjax._errors import AccuracyError
 from qpjax.design._ladder import Ladder, Rung
 from qpjax.design._landscape import Landscape, Point
 from qpjax.design._space import Vector
-from qpjax.design._step import Step, take_step
+from qpjax.design._step import Step, Stepper
 
 CONVERGED = "Converged: the line search finds no lower point."
 
-_LEAST_GAIN = 1e-12  # of the objective's size; a line search that gains less has failed
+_LEAST_GAIN = 1e-10  # of the objective's size; a line search that gains less has failed
 _PATIENCE = 3  # steps in a row that meet a point which the resolution cannot answer, before it is refined for that
 
 
@@ -37,23 +37,21 @@ class State(NamedTuple):
 class Loop:
     """A run in progress. Every point that it accepts is possible, finite, within the limits and meets `tol`."""
 
-    def __init__(
-        self, landscape: Landscape, ladder: Ladder, optimizer: optax.GradientTransformation, start: Point
-    ) -> None:
+    def __init__(self, landscape: Landscape, ladder: Ladder, stepper: Stepper, start: Point) -> None:
         self._landscape, self._ladder, self._space = landscape, ladder, landscape.problems.space
-        self._optimizer, self._here = optax.with_extra_args_support(optimizer), start
+        self._stepper, self._here = stepper, start
         history = {name: np.array([entry]) for name, entry in self._entries(start, 0).items()}
-        self.state = State(start.x, self._blank(), ladder.rung, start.x, history)
+        self.state = State(start.x, stepper.blank(start.x), ladder.rung, start.x, history)
 
     def restore(self, state: State) -> None:
         """Go on from a stored state."""
         self._ladder.move_to(state.rung)
-        self.state = state
+        self.state, self._here = state, Point(state.x, "It is not solved yet.")
 
     def advance(self) -> None:
         """Take a step, or clear the optimiser's memory, or refine, or set the `ending`."""
         try:
-            if not np.array_equal(self._here.x, self.state.x) or self._here.fault:
+            if self._here.fault:
                 self._here = self._landscape.resolved(self.state.x, self._ladder)
             self._advance()
         except AccuracyError as error:
@@ -63,7 +61,7 @@ class Loop:
     def _advance(self) -> None:
         state, here, ladder = self.state, self._here, self._ladder
         evaluate = lambda x: self._landscape.evaluate(x, ladder, ladder.trusted)
-        step = take_step(self._optimizer, state.optimizer, here, self._space, evaluate)
+        step = self._stepper.step(state.optimizer, here, evaluate)
         failed = step.point.fault or (step.searched and here.merit - step.point.merit <= _LEAST_GAIN * abs(here.merit))
         obstructed = state.obstructed + 1 if step.obstacle else 0
         if step.obstacle and obstructed >= _PATIENCE:
@@ -72,7 +70,7 @@ class Loop:
             self._here = self._landscape.resolved(here.x, ladder)
             self.state = state._replace(rung=ladder.rung, obstructed=0)
         elif failed and (step.obstacle or (step.searched and not state.is_fresh)):
-            self.state = state._replace(optimizer=self._blank(), is_fresh=True, obstructed=obstructed)
+            self.state = state._replace(optimizer=self._stepper.blank(here.x), is_fresh=True, obstructed=obstructed)
         elif failed:
             self._stop(step.point.fault)
         else:
@@ -93,9 +91,6 @@ class Loop:
     def _stop(self, fault: str) -> None:
         ending = f"Stopped early: no part of the next step can be taken. {fault}" if fault else CONVERGED
         self.state = self.state._replace(ending=ending)
-
-    def _blank(self) -> optax.OptState:
-        return self._optimizer.init(self._space.real_tree(self._here.x))
 
     def _entries(self, point: Point, step: int) -> dict[str, float]:
         free = ~self._space.is_held(point.x, point.gradient)

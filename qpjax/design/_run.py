@@ -23,6 +23,7 @@ from qpjax.design._loop import CONVERGED, Loop, State
 from qpjax.design._objectives import Objective
 from qpjax.design._problems import Problems
 from qpjax.design._space import Space, Vector
+from qpjax.design._step import Stepper
 
 
 @dataclass(frozen=True)
@@ -123,11 +124,10 @@ class _Job:
         target: float | None = None,
         progress: bool = True,
     ) -> None:
-        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-            raise ValueError(f"`optimizer` must come from optax, as in optax.lbfgs(), but is {optimizer!r}.")
-        self._optimizer, self._steps, self._tol, self._progress = optimizer, as_count(steps, "steps"), tol, progress
+        self._steps, self._tol, self._progress = as_count(steps, "steps"), tol, progress
         self._target = -np.inf if target is None else float(as_real(target, "target", 0))
         self._space = Space(starts[0], bounds)
+        self._stepper = Stepper(optimizer, self._space)
         self.starts = [self._space.start(params) for params in starts]
         self._problems = Problems(build, self._space)
         self._landscape = Landscape(self._problems, objective, limits)
@@ -143,7 +143,7 @@ class _Job:
         with Progress(label, self._steps, enabled=self._progress) as progress:
             progress.note(f"compiling for {ladder.modes} modes")
             start = self._start(x, ladder)
-            loop = Loop(self._landscape, ladder, self._optimizer, start)
+            loop = Loop(self._landscape, ladder, self._stepper, start)
             if checkpoint:
                 checkpoint.claim({"first objective value": start.value})
                 loop.restore(checkpoint.load(loop.state))
@@ -155,7 +155,7 @@ class _Job:
         problems = self._problems.at(x)
         return {
             "parameter tree": outline(self._space.real_tree(x)),
-            "optimiser tree": outline(self._optimizer.init(self._space.real_tree(x))),
+            "optimiser tree": outline(self._stepper.blank(x)),
             "kind of first stack": outline(problems),
             "first stack or wave": np.concatenate([np.ravel(leaf) + 0j for leaf in jax.tree.leaves(problems)]),
             "start": x,
@@ -176,13 +176,14 @@ class _Job:
         return start
 
     def _iterate(self, loop: Loop, checkpoint: Checkpoint | None, progress: Progress) -> None:
-        shown = 0
+        shown, modes = 0, loop.state.history["modes"][-1]
         while True:
             history = loop.state.history
             if checkpoint:
                 checkpoint.save(loop.state)
-            if loop.state.steps > shown > 0 and history["modes"][-1] != history["modes"][-2]:
-                progress.note(f"refined to {history['modes'][-1]} modes at step {loop.state.steps}")
+            if history["modes"][-1] != modes:
+                modes = history["modes"][-1]
+                progress.note(f"refined to {modes} modes at step {loop.state.steps}")
             status = f"objective {history['value'][-1]:.6g}, error {history['error_estimate'][-1]:.0e}"
             progress.advance(loop.state.steps - shown, status=status)
             shown = loop.state.steps

@@ -63,18 +63,16 @@ class Space:
 
     def params(self, x: Any) -> Any:
         """Return the user's pytree."""
-        pairs = zip(self._leaves(jnp.asarray(x)), self._is_complex)
+        pairs = zip(map(jnp.asarray, self._leaves(x)), self._is_complex)
         return self._tree.unflatten([jax.lax.complex(a[..., 0], a[..., 1]) if twice else a for a, twice in pairs])
 
-    def real_tree(self, x: Vector) -> Any:
+    def real_tree(self, x: Any) -> Any:
         """Return the optimiser's pytree."""
         return self._tree.unflatten([jnp.asarray(leaf) for leaf in self._leaves(x)])
 
     def vector(self, real_tree: Any) -> Any:
         """Return the vector of an optimiser's pytree."""
-        leaves = jax.tree.leaves(real_tree)
-        xp = jnp if is_traced(leaves) else np
-        return xp.concatenate([xp.asarray(leaf, float).ravel() for leaf in leaves])
+        return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(real_tree)])
 
     def is_held(self, x: Vector, gradient: Vector) -> Bool[np.ndarray, " variables"]:
         """Return which variables lie on a bound and would go downhill past it."""
