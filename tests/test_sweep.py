@@ -115,7 +115,7 @@ def test_orders_that_open_along_the_sweep_and_a_point_too_large_to_solve():
         solution = qp.solve(*ridges(wavelength), by_modes[int(point.modes)])
         for m in point.order_m.values.tolist():
             order = point.sel(order_m=m)
-            assert order.reflected_efficiency == pytest.approx(solution.reflected.efficiency((m, 0)), abs=1e-13)
+            assert abs(float(order.reflected_efficiency) - solution.reflected.efficiency((m, 0))) < 1e-13
             amplitude = complex(order.transmitted_amplitude_real, order.transmitted_amplitude_imag)
             is_open = (m, 0) in solution.transmitted.orders
             assert np.isfinite(amplitude) == is_open
@@ -160,7 +160,7 @@ def test_a_point_that_never_converges_fails_alone(stuck):
 def test_like_points_share_a_resolution_unless_their_sizes_are_far_apart():
     def resolutions(wavelengths):
         jobs = build_all(ridges, as_axes({"wavelength": wavelengths})).jobs
-        return list(planner.Planner(1e-4, True, np.inf, pytest.fail).first(jobs).values())
+        return list(map(planner.Planner(1e-4, True, np.inf, pytest.fail).first(jobs).get, jobs))
 
     assert len(set(resolutions(np.linspace(0.5, 1.5, 21)))) == 1
     small, large = resolutions([0.8, 0.05])
