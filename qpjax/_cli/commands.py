@@ -1,5 +1,8 @@
 """The commands and their options. Each is a few calls of the public names."""
 
+import atexit
+import gc
+import sys
 from enum import StrEnum, auto
 from pathlib import Path
 from types import SimpleNamespace
@@ -29,6 +32,10 @@ class View(StrEnum):
 
 def main() -> None:
     """Run the command that `sys.argv` names."""
+    if sys.argv[1:2] == ["solve"]:
+        # Importing and tracing make many objects and little garbage. Collecting it is a sixth of a cached solve.
+        gc.disable()
+        atexit.register(gc.freeze)
     app(prog_name="qpjax")
 
 
