@@ -8,7 +8,8 @@ from math import factorial, pi
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 # pi in two parts. The first has 26 bits, so its product with a whole number of turns is exact.
 _PI_HIGH = 52707178 / 2**24
@@ -47,6 +48,15 @@ def exp(exponent: Complex[Array, "..."]) -> Complex[Array, "..."]:
     """Return the exponential of a complex array."""
     size, (cos, sin) = jnp.exp(exponent.real), cos_sin(exponent.imag)
     return jax.lax.complex(size * cos, size * sin)
+
+
+def powers(x: Inexact[Array, "..."], exponents: Int[np.ndarray, "..."]) -> Inexact[Array, "..."]:
+    """Return x ** exponents for whole exponents from 0, by squaring: one fused loop, and smooth at x = 0."""
+    result = jnp.where(exponents & 1, x, 1)
+    for bit in range(1, int(exponents.max()).bit_length()):
+        x = x * x
+        result *= jnp.where(exponents >> bit & 1, x, 1)
+    return result
 
 
 def green_parts(

@@ -32,6 +32,7 @@ class Settings:
     coarse_modes: float  # the same for the coarser solve that estimates the error
     channels: float  # radius of the Rayleigh orders that couple faces across a plane
     coarse_channels: float
+    probes: float  # radius of the orders whose plane waves test each block; at most `coarse_channels`
     grid: float  # quadrature nodes a unit length
     order: int  # of the zeta correction; odd
     rays: int  # of the zeta correction, on a half circle

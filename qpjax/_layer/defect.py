@@ -30,7 +30,7 @@ def green_defect(
     The layer lies on `side` of the source face. `distance` is that to the target face's mean, or
     None if the two faces are one.
     """
-    modes, count = cell.mesh.coarse_counts
+    modes, count = cell.mesh.coarse_counts[0], len(cell.mesh.orders_within(cell.settings.probes))
     value, slope = source.receive[:, :, 0, :count]
     given = matmul(block[:, :modes].reshape(2 * modes, -1), side * jnp.concatenate([value, -slope]))
     if distance is None:

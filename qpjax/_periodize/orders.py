@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from qpjax._core.cell import Cell, combine
-from qpjax._core.kernels import exp
+from qpjax._core.kernels import exp, powers
 
 _ROUNDING = 1e-14  # beta^2 is zero if it is this small beside the terms that cancel in it
 _TERMS = 10  # of the Taylor series of a grazing order's channels: good to rounding for |beta z| < 1.5
@@ -51,11 +52,11 @@ class Orders(NamedTuple):
 
     def _grazing_channels(self, z: Float[Array, " points"]) -> tuple[Array, Array]:
         """Return cos(beta z) and sin(beta z) / beta through beta^2, or zero where the order does not graze."""
-        x, mask = -self.grazing_square[:, None] * (z * z), self.grazing[:, None]
-        cos = sin = jnp.zeros_like(x)
-        for j in reversed(range(_TERMS)):
-            cos, sin = cos * x + 1 / factorial(2 * j), sin * x + 1 / factorial(2 * j + 1)
-        return jnp.where(mask, cos, 0), jnp.where(mask, sin * z, 0)
+        j = np.arange(_TERMS)
+        factorials = np.array([[factorial(2 * n + odd) for n in j] for odd in (0, 1)], float)
+        weights = powers(-self.grazing_square[:, None], j) * self.grazing[:, None]
+        cos, sinc = (weights / factorials[:, None]) @ powers(z * z, j[:, None])
+        return cos, sinc * z
 
     def channels(
         self, height: Float[Array, " points"], crest: Float[Array, ""]

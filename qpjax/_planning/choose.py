@@ -35,10 +35,11 @@ def _spectral_radius(survey: Survey, height: np.ndarray, slope_square: np.ndarra
     Galerkin's error in an amplitude is the product of two such tails. The stand-in for the density
     has the phase that a wave gains over the relief, and the singularities of the face's normal.
     """
-    energy = abs(np.fft.fft2(np.exp(1.5j * k * height) / np.sqrt(1 + slope_square), norm="forward")).ravel() ** 2
+    energy = abs(np.fft.fft2(np.exp(1.25j * k * height) / np.sqrt(1 + slope_square), norm="forward")).ravel() ** 2
     inward = np.argsort(-survey.radii.ravel())
-    last = min(np.searchsorted(np.cumsum(energy[inward]), 0.5 * 10.0**-digits), len(inward) - 1)
-    return float(survey.radii.ravel()[inward[last]] + 0.3 * (k + survey.bloch) / (2 * pi))
+    last = min(np.searchsorted(np.cumsum(energy[inward]), 10.0**-digits), len(inward) - 1)
+    radius = float(survey.radii.ravel()[inward[last]] + 0.2 * (k + survey.bloch) / (2 * pi))
+    return max(radius, 0.8 * radius + min(0.3 * digits, 1.8))  # the stand-in flatters gentle faces
 
 
 def _geometry(survey: Survey, digits: int) -> _Geometry:

@@ -65,6 +65,9 @@ def settings_of(plan: Plan) -> Settings:
     nearest_copy = np.linalg.norm(nominal_lattice(plan.shape), axis=1).min() * sqrt(1 - plan.shape[0] ** 2) / 2
     stretch = sqrt(1 + plan.slope**2) * sqrt((1 + abs(_cos(plan.shape))) / (1 - abs(_cos(plan.shape))))
     angular = decay / log((stretch + 1) / (stretch - 1))  # half the highest angular harmonic that matters
+    # Plane waves of higher orders spill past the modes, and would report that as an error of the blocks.
+    probes = max(0.36 * plan.modes, 1.6)
+    channels = min(max(plan.channels, probes), plan.modes)
     far_digits = digits + 0.5
     degree = 1.85 * far_digits + max(0.35 * k + 2.5, 0.82 * k - 0.3)  # of the far field's spherical harmonics
     return Settings(
@@ -74,8 +77,9 @@ def settings_of(plan: Plan) -> Settings:
         opaque=plan.opaque,
         modes=plan.modes + _ring(plan.modes, plan.shape, rank),
         coarse_modes=plan.modes,
-        channels=min(plan.channels, plan.modes) + _ring(min(plan.channels, plan.modes), plan.shape, rank),
-        coarse_channels=min(plan.channels, plan.modes),
+        channels=channels + _ring(channels, plan.shape, rank),
+        coarse_channels=channels,
+        probes=min(probes, channels),
         grid=grid_density(plan.modes, digits),
         order=min(2 * (digits // 2) + 3, 13) if digits > 3 else 7,
         rays=4 * ceil(max(angular / 3, 1.5 + digits / 4)),

@@ -9,7 +9,7 @@ s = order - 4 leave an error of that order in the grid step.
 Series here hold their coefficients along the first axis.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import factorial, pi
 
 import jax
@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from qpjax._core.cell import Cell, combine
+from qpjax._core.kernels import powers
 from qpjax._core.linalg import real_part_of_product
 from qpjax._quadrature.lattice_sums import lattice_sum
 
@@ -52,14 +53,24 @@ def _times(a: Float[Array, "terms ..."], b: Float[Array, "terms ..."]) -> Float[
     return sum((a[i] * padded[len(b) - 1 - i : 2 * len(b) - 1 - i] for i in range(1, len(a))), a[0] * b)
 
 
-def _half_powers(q: Float[Array, "terms rays targets"], count: int) -> Float[Array, "terms count rays targets"]:
-    """Return the series of q^(n - 3/2) for n < count, from the recurrence that y' q = alpha q' y gives."""
-    n = np.arange(count)[:, None, None]
-    power = jnp.prod(jnp.where(np.arange(count - 1)[:, None, None, None] < n, q[0], 1), axis=0)
-    series = [power / (q[0] * jnp.sqrt(q[0]))]
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _half_powers(
+    q: Float[Array, "terms rays targets"], first: int, count: int
+) -> Float[Array, "terms count rays targets"]:
+    """Return the series of q^(n - 3/2) for `count` n from `first`, by the recurrence that y' q = alpha q' y gives."""
+    n = first + np.arange(count)[:, None, None]
+    series = [powers(q[0], n - first) * q[0] ** (first - 1) / jnp.sqrt(q[0])]
     for j in range(1, len(q)):
         series.append(sum(((n - 0.5) * i / j - 1) * q[i] * series[j - i] for i in range(1, j + 1)) / q[0])
     return jnp.stack(series)
+
+
+@_half_powers.defjvp
+def _half_powers_jvp(first: int, count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # d(q^alpha) = alpha q^(alpha - 1) dq is one product, where the recurrence's own derivative is dozens.
+    series = _half_powers(primals[0], first - 1, count + 1)
+    alpha = first + np.arange(count)[:, None, None] - 1.5
+    return series[:, 1:], _times(alpha * series[:, :-1], tangents[0][:, None])
 
 
 def _radial_series(
@@ -68,12 +79,12 @@ def _radial_series(
     """Return the series of rho G and of rho^3 G'/r, odd parts only, each as real and imaginary part. q is (r/rho)^2."""
     terms = len(q)
     n = np.arange((terms + 1) // 2)
-    powers = jnp.stack([(-wavenumber * wavenumber) ** int(j) / (4 * pi * factorial(2 * j)) for j in n])
-    value, slope = jnp.pad(powers, (1, 0)), jnp.pad((2 * n - 1) * powers, (0, 1))  # on q^(n - 1/2) and q^(n - 3/2)
+    even = powers(-wavenumber * wavenumber, n) / np.array([4 * pi * factorial(2 * j) for j in n])
+    value, slope = jnp.pad(even, (1, 0)), jnp.pad((2 * n - 1) * even, (0, 1))  # on q^(n - 1/2) and q^(n - 3/2)
     shift = np.array([np.eye(terms, k=-2 * j) for j in range(-1, len(n) + 1)])  # times rho^(2j)
     parts = [(value.real, shift[:-1]), (value.imag, shift[:-1]), (slope.real, shift[1:]), (slope.imag, shift[1:])]
     matrix = jnp.stack([weights[:, None, None] * shifts for weights, shifts in parts])
-    series = jnp.einsum("cnij,jnrx->ircx", matrix, _half_powers(q, len(n) + 1))
+    series = jnp.einsum("cnij,jnrx->ircx", matrix, _half_powers(q, 0, len(n) + 1))
     return series.reshape(*q.shape[:2], 2, 2, -1)
 
 
@@ -119,9 +130,7 @@ def zeta_symbols(
         (degree % 2 == 1)[:, None, None, None], turned, coefficients
     )
     step = (2 * pi * mesh.modes + combine(cell.bloch, cell.lattice.T)) / np.array(mesh.counts)
-    powers = jnp.prod(
-        jnp.where(np.arange(terms - 1)[:, None, None, None] < np.arange(terms)[:, None, None], step, 1), axis=0
-    )
+    monomials = powers(step[:, 0], exponents[:, :1]) * powers(step[:, 1], exponents[:, 1:])
     scale = (-1.0) ** (degree // 2)[:, None] * (cell.area / len(mesh.offsets))
-    symbols = jnp.tensordot(coefficients, powers[exponents[:, 0], :, 0] * powers[exponents[:, 1], :, 1] * scale, (0, 0))
+    symbols = jnp.tensordot(coefficients, monomials * scale, (0, 0))
     return jax.lax.complex(symbols[:, 0], symbols[:, 1])
