@@ -48,7 +48,7 @@ def _spectrum(problem: Any, checkpoint: Path | None, ax: Any) -> Any:
     if (count := math.prod(map(len, others.values()))) > _MOST_CURVES:
         raise ValueError(f"The sweep has {count} spectra, and a picture holds {_MOST_CURVES}. Sweep fewer values.")
     dataset = qp.sweep(problem.build, axes, tol=problem.tol, checkpoint=checkpoint).sortby(along)
-    curves = {}
+    curves: dict[str, Any] = {}
     for places in itertools.product(*others.values()):
         line = dataset.isel(dict(zip(others, places)))
         label = "".join(f", {name} = {line[name].item()}" for name in others)
