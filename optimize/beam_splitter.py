@@ -19,7 +19,7 @@ def build(params):
 
 
 start = {"cos": np.array([0.6, 0.6, 0.0, 0.0]), "sin": np.zeros(4)}
-steps, tol = (2, 1e-2) if study.quick else (60, 1e-4)
+steps, tol = (2, 1e-2) if study.quick else (60, 1e-3)
 objective = qp.design.match(SHARES)
 result = qp.design.run(build, objective, start, optimizer=optax.lbfgs(), steps=steps, tol=tol, target=1e-12)
 

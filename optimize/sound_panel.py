@@ -18,8 +18,8 @@ def build(params):
     return stack, qp.PlaneWave(polar_deg=50)
 
 
-start = np.array([1.0, 0.0, 0.0], complex)
-steps, tol = (2, 1e-2) if study.quick else (40, 1e-6)
+start = np.array([1.2, -1.0, 0.0], complex)
+steps, tol = (2, 1e-2) if study.quick else (40, 1e-4)
 result = qp.design.run(
     build,
     qp.design.maximize_order(AIM),
@@ -28,7 +28,7 @@ result = qp.design.run(
     steps=steps,
     tol=tol,
     limits=[qp.design.max_slope(1.5)],
-    target=-0.999999,
+    target=-0.9999,
 )
 print(f"Share in order {AIM}: {-result.value:.6f} (error estimate {result.error_estimate:.0e})")
 
