@@ -31,7 +31,7 @@ def fractions_of(cell: Cell, points: Float[Array, "... 3"]) -> Float[Array, "...
 
 def terms_at(cell: Cell, face: Face, fractions: Float[Array, "points 2"]) -> Complex[Array, "3 points harmonics"]:
     """Return `relief_terms` at points that may be traced."""
-    return relief_terms(cell, face, np.zeros((1, 2))) * cis(cell.harmonic_phases(fractions))
+    return relief_terms(cell, face, np.zeros((1, 2))) * cis(jnp.asarray(cell.harmonic_phases(fractions)))
 
 
 @jax.jit
@@ -42,7 +42,7 @@ def locate(model: Model, points: Float[Array, "chunks size 3"]) -> Places:
     terms = jax.vmap(lambda face: relief_terms(cell, face, np.zeros((1, 2)))[:, 0])(model.faces)
 
     def chunk(points: Float[Array, "size 3"]) -> Places:
-        waves = cis(cell.harmonic_phases(fractions_of(cell, points)))
+        waves = cis(jnp.asarray(cell.harmonic_phases(fractions_of(cell, points))))
         height, slope_x, slope_y = jnp.einsum("fdh,ph->dpf", terms, waves).real
         above = points[:, 2:] - model.faces.mean - height
         layer = (above < -_ROUNDING * (1 + jnp.abs(points).sum(axis=1, keepdims=True))).sum(axis=1)

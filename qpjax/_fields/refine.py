@@ -41,7 +41,8 @@ def _clearances(model: Model, places: Places | None) -> Float[np.ndarray, "faces
     if places is None:
         return np.zeros((faces, 2))
     least = np.full((faces + 2, 2), np.inf)
-    np.minimum.at(least, (places.layer[:, None] + [1, 0], [0, 1]), np.maximum(places.gaps, 0))
+    for below in (0, 1):
+        np.minimum.at(least[:, below], np.asarray(places.layer) + 1 - below, np.maximum(places.gaps[:, below], 0))
     angles = 2 * np.pi * model.cell.mesh.targets @ np.array(model.cell.harmonics).T
     slopes = [
         ((1j * wave * model.faces.coefficients) @ np.exp(1j * angles).T).real
@@ -110,7 +111,7 @@ class Refiner:
             interior = self.finest or first
             if not len(interior.model.layout.curved):
                 return interior
-            errors, rates = _errors(*to_numpy((interior.model, interior.traces)), places)
+            errors, rates = _errors(to_numpy(interior.model), np.asarray(interior.traces), places)
             if errors.max() <= allowed:
                 return interior
             if tries < _MOST_TRIES:
