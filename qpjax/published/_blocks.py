@@ -5,7 +5,7 @@ Normals on faces are not normalised, which only scales the paper's rows and unkn
 """
 
 from math import isqrt, pi
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,11 @@ class Lid(NamedTuple):
     vectors: Complex[Array, "orders 3"]
 
 
+def _dot(a: Any, b: Any) -> Array:
+    """Return the dot product of two vectors given by components, in a form that fuses with its neighbours."""
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
 @jax.jit
 def potentials(copies: Copies, targets: Points, sources: Points) -> Complex[Array, "2*targets 2*sources"]:
     """Return the kernels [[D, S], [T, D*]], summed over the copies. Coincident points give zero.
@@ -64,11 +69,11 @@ def potentials(copies: Copies, targets: Points, sources: Points) -> Complex[Arra
 
     def line(at: Points) -> Complex[Array, "2 line 2 sources"]:
         position, normal = (part[..., None] for part in at)
-        normals = sum(a * b for a, b in zip(normal, sources.normal))
+        normals = _dot(normal, sources.normal)
 
         def add(sums: list[Array], copy: Copies) -> tuple[list[Array], None]:
             k, offset = copy.wavenumber, [a - b - c for a, b, c in zip(position, sources.position, (*copy.shift, 0))]
-            at_target, at_source, r2 = (sum(map(jnp.multiply, offset, v)) for v in (normal, sources.normal, offset))
+            at_target, at_source, r2 = (_dot(offset, v) for v in (normal, sources.normal, offset))
             real, imag, *firsts = green_parts(k, r2, copy.phase)
             # By the Helmholtz equation, (G'/r)'/r = -(k^2 G + 3 G'/r) / r^2.
             scaled = (k * k).real * real - (k * k).imag * imag, (k * k).real * imag + (k * k).imag * real
@@ -77,7 +82,7 @@ def potentials(copies: Copies, targets: Points, sources: Points) -> Complex[Arra
                 terms += [-first * at_source, value, (k2_value + 3 * first) * both - first * normals, first * at_target]
             return [total + term for total, term in zip(sums, terms)], None
 
-        sums = jax.lax.scan(add, 8 * [jnp.zeros(jnp.shape(normals))], copies)[0]
+        sums = jax.lax.scan(add, 8 * [jnp.zeros_like(normals)], copies)[0]
         double, single, hyper, adjoint = map(jax.lax.complex, sums[:4], sums[4:])
         return jnp.stack([jnp.stack([double, single], axis=1), jnp.stack([hyper, adjoint], axis=1)])
 

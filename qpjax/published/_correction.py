@@ -42,8 +42,8 @@ def _series(
         value += weight * _shifted(half_powers[:, n + 1], 2 * n)
         first += weight * (2 * n - 1) * _shifted(half_powers[:, n], 2 * n - 2)
         second += weight * (2 * n - 1) * (2 * n - 3) * _shifted(half_powers[:, n - 1], 2 * n - 2)
-    at_target, at_source = -bend, np.arange(1, terms + 1)[:, None, None] * bend  # N.d and N'.d, over rho^2
-    normals = one + (slopes[:, :1] * slopes).sum(axis=0)
+    at_target, at_source = -bend, bend * np.arange(1, terms + 1)[:, None, None]  # N.d and N'.d, over rho^2
+    normals = (slopes[:, :1] * slopes).sum(axis=0) + one
     double, adjoint, cross = (
         _shifted(_times(*pair), 2)
         for pair in ((-at_source, first), (at_target, first), (_times(at_target, at_source), second))

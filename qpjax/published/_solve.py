@@ -70,7 +70,7 @@ def solve(
     if order % 2 == 0 or order > 13:
         raise ValueError(f"`order` must be odd and at most 13, but is {order}. The paper uses 5 or 7.")
     _require_memory(len(stack.wavenumbers) - 1, nodes**2, proxies + (2 * reach + 1) ** 2, wall_nodes**2)
-    return _Scheme(*to_numpy((stack, wave)), nodes, proxies, wall_nodes, reach, order).solve()
+    return _Scheme(to_numpy(stack), wave, nodes, proxies, wall_nodes, reach, order).solve()
 
 
 def _side(value: int, name: str) -> int:
@@ -168,9 +168,8 @@ class _Scheme:
     def _layer(self, j: int) -> Layer:
         centre = (self.heights[j].max() + self.heights[j + 1].min()) / 2
         left, front = (wall(self.periods, axis, self.sheets[j], self.sheets[j + 1], self.walls) for axis in (0, 1))
-        return Layer(
-            *jax.device_put((self.k[j], self.periods, self.bloch)), sphere(centre, self.proxies), (left, front)
-        )
+        k, periods, bloch = jax.device_put((self.k[j], self.periods, self.bloch))
+        return Layer(k, periods, bloch, sphere(centre, self.proxies), (left, front))
 
     def _vectors(self, side: int) -> Complex[np.ndarray, "orders 3"]:
         """Return the wave vectors that leave through the top (`side` 0) or the bottom (-1)."""
@@ -223,18 +222,19 @@ class _Scheme:
     def solve(self) -> Result:
         """Sweep upward from the last face, forming each row only when it is needed, then carry the densities down."""
         lower = self._periodized(len(self.faces))
-        bottom_response, descents = lower[1][0], []
+        bottom_response = lower[1][0]
+        descents: list[Product] = []
         factor: Factor | None = None
         for i in reversed(range(len(self.faces))):
             upper = self._periodized(i)
             factor = _eliminate(self._row(i, upper, lower), factor, factor is None)._replace(up=None)
-            descents.append(factor.descent)
+            descents += [] if factor.descent is None else [factor.descent]
             lower = upper
         assert factor is not None
         position, normal = self.faces[0]
         incident = np.exp(1j * self.incident @ position)
         first = last = factor.solve(-jnp.concatenate([incident, 1j * self.incident @ normal * incident])[:, None])
-        for descent in descents[:0:-1]:
+        for descent in reversed(descents):
             last = descent.times(last)
         reflected, reflectance = self._outgoing(0, lower[1][0], first)
         transmitted, transmittance = self._outgoing(-1, bottom_response, last)

@@ -1,0 +1,182 @@
+"""Each section's rows as Markdown. A function here has the name of its section, and of its place in the docs."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from benchmarks.pictures import Rows
+
+# The paper's Table 1: seconds to precompute, fill and solve; GB; flux error.
+_PAPER_TABLE = {
+    1: ((4, 23, 16), 2.0, 8.5e-8),
+    2: ((8, 65, 43), 5.2, 3.1e-6),
+    3: ((13, 107, 73), 8.4, 2.9e-6),
+    10: ((42, 390, 280), 31.0, 4.9e-6),
+    30: ((125, 1203, 875), 95.6, 4.9e-6),
+}
+
+_COST = {"Seconds": "seconds", "Peak GB": "peak_gb"}
+_ACCURACY = {"Error": "error", "Estimate": "estimate", "Flux error": "flux_error"}
+
+
+def _text(value: Any) -> str:
+    """Return a cell: three figures, or two for a small number, and a dash for what was not measured."""
+    if value is None or isinstance(value, str):
+        return value or "–"
+    if isinstance(value, int) or abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.1e}".replace("e-0", "e-") if 0 < abs(value) < 0.01 else f"{value:.3g}"
+
+
+def _table(head: list[str], body: Iterable[list]) -> str:
+    lines = [head, ["---"] * len(head), *([_text(value) for value in line] for line in body)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _columns(rows: Iterable[dict], columns: dict[str, str]) -> str:
+    return _table(list(columns), ([row.get(key) for key in columns.values()] for row in rows))
+
+
+def _by_count(rows: Rows) -> list[dict]:
+    return [rows[name] | {"count": int(name)} for name in sorted(rows, key=int)]
+
+
+def _of(rows: Rows, solver: str) -> list[dict]:
+    return [row for row in rows.values() if row["solver"] == solver]
+
+
+def _least_time(rows: list[dict], key: str, error: float) -> float | None:
+    return min((row["seconds"] for row in rows if row[key] <= error), default=None)
+
+
+def _ratio(a: float | None, b: float | None) -> float | None:
+    return a / b if a and b else None
+
+
+def stages(rows: Rows) -> str:
+    own = [row | {"ratio": _ratio(row.get("gradient_seconds"), row["seconds"])} for row in _by_count(rows)]
+    head = ["Interfaces", *(str(row["count"]) for row in own)]
+    whole = {
+        "Modes an interface": "modes",
+        "First `solve`, s": "first",
+        "of which compiling, s": "compiling",
+        "Compiled solve, s": "seconds",
+        "Peak memory, GB": "peak_gb",
+        "Compiling the gradient, s": "gradient_compiling",
+        "Compiled value and gradient, s": "gradient_seconds",
+        "over the solve": "ratio",
+        "Peak memory with the gradient, GB": "gradient_peak_gb",
+    }
+    calls = {"set-up": "1", "proxy fit": "I + 1", "potential block": "2 I", "port": "2 I to 3 I"}
+    calls |= {"interface conditions": "I", "LU step": "I"}
+    parts = ([stage, count, *(_ratio(row.get(stage), 1e-3) for row in own)] for stage, count in calls.items())
+    first = _table(head, ([name, *(row.get(key) for row in own)] for name, key in whole.items()))
+    return first + "\n\n" + _table(["Stage, ms a call", "Calls", *(f"I = {count}" for count in head[1:])], parts)
+
+
+def published(rows: Rows) -> str:
+    ours, theirs = _of(rows, "qpjax"), []
+    for row in _of(rows, "paper"):
+        sizes = {key: f"{math.isqrt(row[key])}²" for key in ("N", "Mw")}
+        theirs.append(row | sizes | {"ratio": _ratio(row["seconds"], _least_time(ours, "error", row["error"]))})
+    sizes = {key: key for key in ("N", "P", "Mw", "K")}
+    return "\n\n".join(
+        [
+            "qpjax:",
+            _columns(ours, {"`tol`": "tol", "Modes": "modes", "Error": "error", "Seconds": "seconds"}),
+            "The scheme as printed:",
+            _columns(
+                theirs, sizes | {"Error": "error", "Flux error": "flux_error"} | _COST | {"Times qpjax's": "ratio"}
+            ),
+        ]
+    )
+
+
+def formulations(rows: Rows) -> str:
+    columns = {"Formulation": "formulation", "Terms": "terms", "Slices": "slices"}
+    return _columns(rows.values(), columns | {"Error, s": "error_s", "Error, p": "error_p"})
+
+
+def _fmmax_ratios(ours: list[dict], theirs: list[dict], polarization: str) -> list:
+    key = f"error_{polarization}"
+    reached, coarse, fine = (_least_time(*job) for job in ((theirs, key, 1e-3), (ours, key, 1e-3), (ours, key, 1e-8)))
+    seconds, bound = reached or max(row["seconds"] for row in theirs), "" if reached else "over "
+    bounded = lambda value: value and bound + _text(value)
+    return [polarization, bounded(seconds), coarse, bounded(_ratio(seconds, coarse)), fine]
+
+
+def fmmax(rows: Rows) -> str:
+    ours, theirs = _of(rows, "qpjax"), _of(rows, "fmmax")
+    named = [row | {"name": f"qpjax, `tol` {row['tol']:.0e}".replace("e-0", "e-")} for row in ours]
+    named += [row | {"name": f"fmmax, {row['terms']} terms, {row['slices']} slices"} for row in theirs]
+    columns = {"Solver": "name", "Error, s": "error_s", "Error, p": "error_p", "Seconds": "seconds"}
+    parts = [_columns(named, columns | {"With the gradient": "gradient_seconds"})]
+    if ours and theirs:
+        head = ["Polarisation", "fmmax to 1e-3, s", "qpjax to 1e-3, s", "Ratio", "qpjax to 1e-8, s"]
+        parts.append(_table(head, (_fmmax_ratios(ours, theirs, polarization) for polarization in "sp")))
+        parts.append(f"fmmax ran as `{theirs[0]['formulation']}`, with a budget of {theirs[0]['budget']:.0f} s.")
+    gradients = [row["gradient"] for row in ours + theirs if "gradient" in row]
+    if len(gradients) == 2:
+        difference = math.dist(*gradients) / math.hypot(*gradients[0])
+        parts[-1] += f" The two gradients differ by {100 * difference:.2g} % of their size."
+    return "\n\n".join(parts)
+
+
+def scaling(rows: Rows) -> str:
+    own = [row | {"each": 1e3 * row["seconds"] / row["count"]} for row in _by_count(rows)]
+    columns = {"Interfaces": "count", "Modes": "modes", "Estimate": "estimate", "Compiling, s": "compiling"}
+    return _columns(own, columns | _COST | {"ms an interface": "each"})
+
+
+def ratios(rows: Rows) -> str:
+    names = {
+        "ridges": ("Two interfaces of ridges", "one egg box"),
+        "thin_coatings": ("Two thin conformal coatings", "one egg box"),
+        "on_mirror": ("The egg box on a 40-layer flat mirror", "the egg box alone"),
+        "field_cut": ("A 200 by 200 field cut through the egg box", "its solve"),
+        "sweep_point": ("A point of a sweep over 12 angles", "a lone solve"),
+        "light_1": ("Light, both polarisations, 1 interface", "scalar, same resolution"),
+        "light_10": ("Light, both polarisations, 10 interfaces", "scalar, same resolution"),
+    }
+    found = ((*names[name], rows[name]["seconds"], rows[name]["base"]) for name in names if name in rows)
+    body = ([name, seconds, other, base, seconds / base] for name, other, seconds, base in found)
+    return _table(["What", "Seconds", "Against", "Seconds", "Ratio"], body)
+
+
+def convergence(rows: Rows) -> str:
+    own = sorted((row | {"unknowns": 2 * row["modes"]} for row in rows.values()), key=lambda row: row["height"])
+    return _columns(own, {"h": "height", "`tol`": "tol", "Unknowns": "unknowns"} | _ACCURACY | _COST)
+
+
+def table(rows: Rows) -> str:
+    head = ["I", "Paper: seconds", "GB", "flux error", "qpjax: seconds", "peak GB", "flux error", "error"]
+    body = []
+    for row in _by_count(rows):
+        seconds, *rest = _PAPER_TABLE[row["count"]]
+        body.append([row["count"], sum(seconds), *rest, *map(row.get, ("seconds", "peak_gb", "flux_error", "error"))])
+    return _table(head, body)
+
+
+def layers(rows: Rows) -> str:
+    row = rows["101"]
+    lines = [
+        ("Unknowns", 961_300, "unknowns"),
+        ("Seconds", 1.83 * 3600, "seconds"),
+        ("Compiling, s", None, "compiling"),
+        ("Memory, GB", 321, "peak_gb"),
+        ("Flux error", "7.4e-6 in its text, 7.4e-5 in its caption", "flux_error"),
+        ("Error", None, "error"),
+        ("Estimate", None, "estimate"),
+        ("With the gradient, s", None, "gradient_seconds"),
+        ("Compiling the gradient, s", None, "gradient_compiling"),
+        ("Memory with the gradient, GB", None, "gradient_peak_gb"),
+    ]
+    return _table(["", "Paper, 36 cores", "qpjax"], ([name, paper, row.get(key)] for name, paper, key in lines))
+
+
+def spectra(rows: Rows) -> str:
+    body: list[list] = [["Paper, either stack", None, "about 3,600", "below 1e-4", None, None]]
+    for name, row in rows.items():
+        worst = (max(row[key]) for key in ("flux_error", "error_estimate"))
+        body.append([f"qpjax, {name}", len(row["polar_deg"]), row["seconds"], *worst, row.get("error")])
+    return _table(["", "Angles", "Seconds", "Largest flux error", "Largest estimate", "Error at five angles"], body)
