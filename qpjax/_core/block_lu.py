@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Complex, Int
+from jaxtyping import Array, Bool, Complex
 
+from qpjax._core.factor import Factored, factored
 from qpjax._core.linalg import matmul
 
 
@@ -41,20 +41,18 @@ class BlockRow(NamedTuple):
 class Factor(NamedTuple):
     """Row i after elimination: the LU of its pivot, block (i, i + 1), and the map from x[i] to x[i + 1]."""
 
-    lu: Complex[Array, "size size"]
-    permutation: Int[Array, " size"]
+    pivot: Factored
     up: Product | None
     descent: Product | None
 
     def solve(self, rhs: Complex[Array, "size cols"]) -> Complex[Array, "size cols"]:
-        permuted = rhs.at[self.permutation].get(unique_indices=True, mode="promise_in_bounds")
-        return solve_triangular(self.lu, solve_triangular(self.lu, permuted, lower=True, unit_diagonal=True))
+        return self.pivot.solve(rhs)
 
 
 def placeholder(row: BlockRow) -> Factor:
     """Return zeros in the shape of a row's factor, for the sweep to start from."""
-    diagonal, up, down = jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), row)
-    return Factor(diagonal, jnp.zeros(len(diagonal), jnp.int32), up, down)
+    shapes = Factor(jax.eval_shape(factored, row.diagonal), row.up, row.down)
+    return jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), shapes)
 
 
 def eliminate(row: BlockRow, below: Factor, is_last: Bool[Array, ""]) -> Factor:
@@ -69,8 +67,7 @@ def eliminate(row: BlockRow, below: Factor, is_last: Bool[Array, ""]) -> Factor:
 
         pivot, step = jax.lax.cond(is_last, lambda: (row.diagonal, jnp.zeros_like(down.left)), update)
         descent = Product(step, down.right)
-    lu, _, permutation = jax.lax.linalg.lu(pivot)
-    return Factor(lu, permutation, row.up, descent)
+    return Factor(factored(pivot), row.up, descent)
 
 
 def extend_descent(total: Product, factor: Factor, is_first_step: Bool[Array, ""]) -> Product:

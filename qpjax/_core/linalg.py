@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from qpjax._core.derivatives import differentiated_as
+from qpjax._core.factor import qr, qr_triangle, triangular_solve
 
 _LARGE = 4e7  # multiplications; from here on, the extra sums of three real products are repaid
 
@@ -37,10 +37,10 @@ def _least_squares_implicitly(
     # Differentiating the QR gives wrong derivatives beside right values. So, with A the frozen
     # pseudo-inverse, write x = A y, where matrix A y = rhs. On consistent right-hand sides
     # matrix A is the identity, so dy = d(rhs) - d(matrix) x, and likewise at every order.
-    basis, upper = jnp.linalg.qr(_damped(stop_gradient(matrix)))
+    basis, upper = qr(_damped(stop_gradient(matrix)))
 
     def pseudo_inverse(y: Complex[Array, " rows"]) -> Complex[Array, " cols"]:
-        return solve_triangular(upper, (y.conj() @ basis[: len(matrix)]).conj())
+        return triangular_solve(upper, (y.conj() @ basis[: len(matrix)]).conj())
 
     def identity(_: object, y: Complex[Array, " rows"]) -> Complex[Array, " rows"]:
         return y
@@ -52,5 +52,5 @@ def _least_squares_implicitly(
 def least_squares(matrix: Complex[Array, "rows cols"], rhs: Complex[Array, " rows"]) -> Complex[Array, " cols"]:
     """Return a solution of a consistent, ill-conditioned system, by damped QR without pivoting."""
     cols = matrix.shape[1]
-    upper = jnp.linalg.qr(jnp.column_stack([_damped(matrix), jnp.pad(rhs, (0, cols))]), mode="r")
-    return solve_triangular(upper[:cols, :cols], upper[:cols, cols])
+    upper = qr_triangle(jnp.column_stack([_damped(matrix), jnp.pad(rhs, (0, cols))]))
+    return triangular_solve(upper[:cols, :cols], upper[:cols, cols])

@@ -13,7 +13,7 @@ from qpjax._core.linalg import matmul
 from qpjax._layer.ports import Port
 from qpjax._periodize.orders import Orders
 
-_MARGIN = 2.0  # true densities are rougher than plane waves, and fare a little worse
+_MARGIN = 4.0  # true densities are rougher than plane waves, and fare a little worse
 
 
 def green_defect(

@@ -68,6 +68,7 @@ def settings_of(plan: Plan) -> Settings:
     # Plane waves of higher orders spill past the modes, and would report that as an error of the blocks.
     probes = max(0.36 * plan.modes, 1.6)
     channels = min(max(plan.channels, probes), plan.modes)
+    steepness = max(stretch / 1.8, 1)
     far_digits = digits + 0.5
     degree = 1.85 * far_digits + max(0.35 * k + 2.5, 0.82 * k - 0.3)  # of the far field's spherical harmonics
     return Settings(
@@ -89,9 +90,9 @@ def settings_of(plan: Plan) -> Settings:
         across=ceil(0.85 * k + 1.25 * far_digits - 0.5),
         up=ceil(decay / (2 * asinh(nearest_copy / plan.reach)) + 0.3 * k * plan.reach) + 1,
         window=digits + 4,
-        width=1.4 * stretch**0.5,
-        radial=ceil((digits + 2) * (2 + 0.3 * log(0.3 / plan.gap + 1)) * stretch**0.5),
-        spokes=4 * ceil(max(angular * 0.7, digits + 2)),
+        width=(0.2 * digits + 0.5) * steepness**0.5,
+        radial=ceil((digits + 0.5) * (4.4 + 0.25 * log(1 + 0.05 / plan.gap)) * steepness**0.7),
+        spokes=2 * ceil(max(1.1 * angular, 1.3 * digits + 3)),
     )
 
 

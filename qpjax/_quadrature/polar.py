@@ -46,9 +46,9 @@ def polar_rule(
     Gauss nodes are mapped so that they are graded geometrically from `scale` out to a few grid
     steps, and evenly spaced beyond, where the density oscillates.
     """
-    knee, end = 2.0 * settings.width, window_radius(settings)
+    knee, end = 3.0 * settings.width, window_radius(settings)
     nodes, weights = np.polynomial.legendre.leggauss(settings.radial)
-    ratio = jnp.clip(scale / knee, 1e-6, 1.0)
+    ratio = jnp.clip(1.7 * scale / knee, 1e-6, 1.0)
     half = jnp.arcsinh(np.sinh(end / knee) / ratio) / 2
     inner = ratio * jnp.sinh(half * (nodes + 1))
     radius = knee * jnp.arcsinh(inner)
