@@ -39,7 +39,7 @@ class Scalar:
     needs_slopes: ClassVar[bool] = False
 
     def relative_densities(self, wavenumbers: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
-        return (densities / abs(densities[0])).astype(complex)
+        return (densities / densities[0].real).astype(complex)
 
     def incident(self, polar: Float[Array, ""], azimuth: Float[Array, ""]) -> Complex[Array, "parts cols"]:
         """Return the parts of each incident wave that is solved for."""

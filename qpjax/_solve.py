@@ -169,6 +169,6 @@ def _require_memory(
     if interior and predicted_bytes(settings, layout, False) <= limit:
         cures.insert(0, "With interior=False it would fit.")
     raise AccuracyError(
-        f"tol={tol:g} needs about {unknowns_per_face(settings, layout):,} unknowns an interface and {size / 1e9:.3g} GB, "
-        f"but memory_limit is {limit / 1e9:.3g} GB. {' '.join(cures)}"
+        f"tol={tol:g} needs about {unknowns_per_face(settings, layout):,} unknowns an interface and "
+        f"{size / 1e9:.3g} GB, but memory_limit is {limit / 1e9:.3g} GB. {' '.join(cures)}"
     )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex
 
 from qpjax._core.factor import Factored, factored
 from qpjax._core.linalg import matmul
+from qpjax._core.trees import zeros_like
 
 
 class Product(NamedTuple):
@@ -51,8 +52,7 @@ class Factor(NamedTuple):
 
 def placeholder(row: BlockRow) -> Factor:
     """Return zeros in the shape of a row's factor, for the sweep to start from."""
-    shapes = Factor(jax.eval_shape(factored, row.diagonal), row.up, row.down)
-    return jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), shapes)
+    return zeros_like(Factor(jax.eval_shape(factored, row.diagonal), row.up, row.down))
 
 
 def eliminate(row: BlockRow, below: Factor, is_last: Bool[Array, ""]) -> Factor:

@@ -1,7 +1,7 @@
 """The working cell with its Bloch vector, and the faces on it."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,8 +41,8 @@ class Cell:
         """Return x and y of points given in periods along the lattice vectors."""
         return combine(fractions, self.lattice)
 
-    def harmonic_phases(self, fractions: Float[ArrayLike, "points 2"]) -> Float[ArrayLike, "points harmonics"]:
-        """Return the phase of each of the faces' harmonics at points given in periods."""
+    def harmonic_phases(self, fractions: Float[ArrayLike, "points 2"]) -> Any:
+        """Return the phase of each of the faces' harmonics at points given in periods, in NumPy if they are."""
         return 2 * np.pi * (fractions @ np.array(self.harmonics, float).reshape(-1, 2).T)
 
 
@@ -77,6 +77,17 @@ def crests_of(cell: Cell, face: Face) -> Float[Array, "2"]:
     """Return how far a face reaches above its mean and below it. They set scales only, so carry no derivative."""
     height = jax.lax.stop_gradient(relief(cell, face)[0])
     return jnp.stack([height.max(), -height.min()])
+
+
+def slope_matrices(cell: Cell, face: Face) -> Complex[Array, "2 modes modes"]:
+    """Return multiplication by dg/dx and by dg/dy, as matrices on the modes."""
+    harmonics, modes = np.array(cell.harmonics).reshape(-1, 2), cell.mesh.modes
+    halves = 0.5j * combine(harmonics, cell.reciprocal).T * face.coefficients
+    reach = max(2 * abs(modes).max(), abs(harmonics).max(initial=0))
+    place = np.zeros((2 * reach + 1, 2 * reach + 1), np.int32)  # of each order among (none, harmonics, their negatives)
+    place[tuple(np.concatenate([harmonics, -harmonics]).T)] = 1 + np.arange(2 * len(harmonics))
+    shift = modes[:, None] - modes
+    return jnp.hstack([jnp.zeros((2, 1)), halves, halves.conj()])[:, place[shift[..., 0], shift[..., 1]]]
 
 
 def project(

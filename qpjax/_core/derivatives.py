@@ -16,10 +16,10 @@ def differentiated_as(twin: Callable[..., Any]) -> Callable[[Callable[..., Any]]
 
     def rule(primals: Any, tangents: Any) -> Any:
         leaves, tree = jax.tree.flatten(primals)
-        moving = {j: t for j, t in enumerate(tree.flatten_up_to(tangents)) if not isinstance(t, SymbolicZero)}
+        moving = {j: t for j, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
         def of_moving(values: dict[int, Array]) -> Any:
-            return twin(*tree.unflatten([values.get(j, leaf) for j, leaf in enumerate(leaves)]))
+            return twin(*jax.tree.unflatten(tree, [values.get(j, leaf) for j, leaf in enumerate(leaves)]))
 
         return jax.jvp(of_moving, ({j: leaves[j] for j in moving},), (moving,))
 

@@ -119,7 +119,7 @@ def _columns(table: Table, source: str) -> dict[str, int]:
         return dict(zip(("axis", "n", "k"), range(width)))
     if "axis" not in roles and roles[0] is None and not _NOT_A_WAVELENGTH.search(table.labels[0]):
         roles[0] = "axis"
-    columns = {role: roles.index(role) for role in ("axis", "n", "k") if role in roles}
+    columns: dict[str, int] = {role: roles.index(role) for role in ("axis", "n", "k") if role in roles}
     # A column with another name may be the missing k under a name that we do not know, so it cannot be passed over.
     is_clear = len(columns) == 3 or (len(columns) == 2 and "axis" in columns and None not in roles)
     axis_units = [_label_unit(label) for label, role in zip(table.labels, roles) if role == "axis"]

@@ -23,7 +23,7 @@ def curved_port(
     """Return the port toward the layer above a face (`side` 1) or below it (-1). `indices` are those of `orders`."""
     mesh = cell.mesh
     height, slope_x, slope_y = relief(cell, face)
-    value, slope = orders.channels(side * height, jnp.where(side > 0, *crests_of(cell, face)))
+    value, slope = orders.channels(side * height, crests_of(cell, face)[jnp.where(side > 0, 0, 1)])
     tilt = 1j * (orders.kappa[:, :1] * slope_x + orders.kappa[:, 1:] * slope_y) * value
     receive = project(mesh, jnp.stack([value, side * slope - tilt]), mesh.modes, indices)
     emit = project(mesh, jnp.stack([side * slope + tilt, value]), -mesh.modes, -indices)

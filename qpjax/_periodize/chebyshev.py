@@ -34,7 +34,7 @@ def interpolation(count: int, points: Float[np.ndarray, " points"]) -> Float[np.
 
 
 def _clenshaw(coefficients: Array, u: Array) -> Array:
-    twice, last, before = 2 * u, coefficients[-1], 0.0
+    twice, last, before = 2 * u, coefficients[-1], jnp.zeros(())
     for j in range(len(coefficients) - 2, 0, -1):
         last, before = coefficients[j] - before + twice * last, last
     return coefficients[0] - before + u * last

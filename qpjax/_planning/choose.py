@@ -37,7 +37,7 @@ def _spectral_radius(survey: Survey, height: np.ndarray, slope_square: np.ndarra
     """
     energy = abs(np.fft.fft2(np.exp(1.25j * k * height) / np.sqrt(1 + slope_square), norm="forward")).ravel() ** 2
     inward = np.argsort(-survey.radii.ravel())
-    last = min(np.searchsorted(np.cumsum(energy[inward]), 10.0**-digits), len(inward) - 1)
+    last = np.searchsorted(np.cumsum(energy[inward])[:-1], 10.0**-digits)
     radius = float(survey.radii.ravel()[inward[last]] + 0.2 * (k + survey.bloch) / (2 * pi))
     return max(radius, 0.8 * radius + min(0.3 * digits, 1.8))  # the stand-in flatters gentle faces
 
@@ -57,7 +57,7 @@ def _geometry(survey: Survey, digits: int) -> _Geometry:
     inner = slice(1, layout.faces)
     clearance[inner] = distance + lows[kind[:-1]] - highs[kind[1:]]
     thickest[inner] = distance + highs[kind[:-1]] - lows[kind[1:]]
-    for j in np.flatnonzero(clearance < FAR_APART):
+    for j in np.flatnonzero(clearance < FAR_APART).tolist():
         least = distance[j - 1] + survey.sample(survey.coefficients[j - 1] - survey.coefficients[j])[0].min()
         gap[j] = max(least, 1e-6) / (1 + slopes[kind[j - 1 : j + 1]].max() ** 2)
     return _Geometry(modes.max(), slopes.max(), (highs - lows).max(), clearance, thickest, gap)
@@ -117,7 +117,7 @@ def first_plan(problems: Sequence[tuple[Stack, PlaneWave]], tol: float) -> Plan:
         basis=basis,
         shape=shape,
         couplings=tuple(Coupling(int(kind)) for kind in direct.astype(int) + close),
-        opaque=tuple(opaque.tolist()),
+        opaque=tuple(np.asarray(opaque).tolist()),
         digits=digits,
         modes=modes,
         channels=min(mode_rung(max(channels)), modes),

@@ -16,7 +16,7 @@ from qpjax._periodize.rayleigh import LID
 MOST_DIGITS = 14
 
 
-def rung(value: float, steps: int, least: float) -> float:
+def rung(value: float, steps: float, least: float) -> float:
     """Return the first rung at or above `value`, on a ladder that starts at `least` and doubles in `steps`."""
     return least * 2 ** (ceil(steps * log2(max(value / least, 1)) - 1e-9) / steps)
 
@@ -62,7 +62,7 @@ def grid_density(modes: float, digits: int) -> float:
 def settings_of(plan: Plan) -> Settings:
     digits, k, rank = plan.digits, plan.wavenumber, len(plan.basis)
     decay = (digits + 1) * log(10)
-    nearest_copy = np.linalg.norm(nominal_lattice(plan.shape), axis=1).min() * sqrt(1 - plan.shape[0] ** 2) / 2
+    nearest_copy = np.linalg.norm(nominal_lattice(plan.shape), axis=1).min() * sqrt(1 - _cos(plan.shape) ** 2) / 2
     stretch = sqrt(1 + plan.slope**2) * sqrt((1 + abs(_cos(plan.shape))) / (1 - abs(_cos(plan.shape))))
     angular = decay / log((stretch + 1) / (stretch - 1))  # half the highest angular harmonic that matters
     # Plane waves of higher orders spill past the modes, and would report that as an error of the blocks.

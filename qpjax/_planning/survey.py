@@ -23,7 +23,6 @@ class Survey:
     layout: Layout
     lattice: Float[np.ndarray, "2 2"]
     wavenumbers: Complex[np.ndarray, " layers"]
-    densities: Complex[np.ndarray, " layers"]
     bloch: float  # the length of the Bloch vector
     harmonics: Int[np.ndarray, "harmonics 2"]
     means: Float[np.ndarray, " faces"]
@@ -59,7 +58,8 @@ class Survey:
         """Return a Fourier series over the cell, and the square of its slope."""
         factors = np.vstack([np.ones(len(self.harmonics)), 1j * (self.harmonics @ self.reciprocal).T])
         spectrum = np.zeros((3, *self.counts), complex)
-        np.add.at(spectrum, (slice(None), *(self.harmonics % self.counts).T), factors * coefficients)
+        first, second = (self.harmonics % self.counts).T
+        spectrum[:, first, second] = factors * coefficients
         height, slope_x, slope_y = np.fft.ifft2(spectrum, norm="forward").real
         return height, slope_x**2 + slope_y**2
 
@@ -72,7 +72,6 @@ def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...], shape: tu
         layout=layout,
         lattice=lattice,
         wavenumbers=wavenumbers * unit,
-        densities=np.asarray(layout.physics.relative_densities(wavenumbers, np.asarray(stack.densities))),
         bloch=float(abs(wavenumbers[0] * unit * np.sin(np.asarray(wave.polar_rad)))),
         harmonics=on_basis(series.orders, basis),
         means=series.mean / unit,

@@ -61,7 +61,8 @@ def _half_powers(
     n = first + np.arange(count)[:, None, None]
     series = [powers(q[0], n - first) * q[0] ** (first - 1) / jnp.sqrt(q[0])]
     for j in range(1, len(q)):
-        series.append(sum(((n - 0.5) * i / j - 1) * q[i] * series[j - i] for i in range(1, j + 1)) / q[0])
+        terms = [q[i] * series[j - i] * ((n - 0.5) * i / j - 1) for i in range(1, j + 1)]
+        series.append(sum(terms[1:], terms[0]) / q[0])
     return jnp.stack(series)
 
 

@@ -21,6 +21,7 @@ from jaxtyping import Array, Complex, Int
 from qpjax._core import block_lu
 from qpjax._core.block_lu import Factor, Product
 from qpjax._core.derivatives import differentiated_as
+from qpjax._core.trees import zeros_like
 from qpjax._physics import Physics, Traces
 from qpjax._system.row import Row, dense, respond
 
@@ -76,14 +77,14 @@ def _ends(sweep: _Sweep, row: Row, physics: Physics, incoming: Traces) -> Ends:
     return jnp.stack([first, first if sweep.descent is None else sweep.descent.times(first)]).reshape(2, *rhs.shape)
 
 
-def _zeros(shapes: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-
 @jax.jit
 def _rows(chain: Chain, index: Int[Array, ""]) -> tuple[Row, Row | None]:
     """Return `chain.rows`. Under jit it is traced once, however often it is asked for."""
     return chain.rows(index)
+
+
+def _uncoupled(row: Any) -> Any:
+    return row and row._replace(passages=None, cross=None)
 
 
 def _sweep(chain: Chain, incoming: Traces, keep: bool) -> tuple[Any, Ends | None]:
@@ -93,21 +94,18 @@ def _sweep(chain: Chain, incoming: Traces, keep: bool) -> tuple[Any, Ends | None
     """
     physics, last = chain.physics, chain.count - 1
     shapes = _rows.eval_shape(chain, jnp.zeros((), int))
-    # The first row is needed afterwards for its frame alone, and the last for its traces below.
-    outline = partial(
-        jax.tree.map, lambda row: row and row._replace(passages=None, cross=None), is_leaf=lambda x: isinstance(x, Row)
-    )
 
     def step(carry: Any, index: Int[Array, ""]) -> tuple[Any, Any]:
         sweeps, _, bottom = carry
         rows = _rows(chain, index)
         sweeps = [row and _advance(sweep, row, physics, last - index) for sweep, row in zip(sweeps, rows)]
         if not keep:
-            bottom = jax.lax.cond(index == last, lambda: outline(rows[0]), lambda: bottom)
-        return (sweeps, outline(rows), bottom), (rows[0], sweeps[0].factor) if keep else None
+            bottom = jax.lax.cond(index == last, lambda: _uncoupled(rows[0]), lambda: bottom)
+        return (sweeps, [*map(_uncoupled, rows)], bottom), (rows[0], sweeps[0].factor) if keep else None
 
     starts = [row and _start(row, physics, descend) for row, descend in zip(shapes, (not keep, True))]
-    blank = _zeros(outline(shapes))
+    # The first row is needed afterwards for its frame, and the last for its traces below.
+    blank = zeros_like([*map(_uncoupled, shapes)])
     start = (starts, blank, None if keep else blank[0])
     (sweeps, first, bottom), kept = jax.lax.scan(step, start, jnp.arange(chain.count), reverse=True)
     coarse = first[1] and _ends(sweeps[1], first[1], physics, incoming)
@@ -137,9 +135,11 @@ def _substitute(rows: Row, factors: Factor, physics: Physics, rhs: State) -> Sta
     though the whole stack may have none. Refinement restores the digits that this costs.
     """
 
-    def improve(state: State, _: None) -> tuple[State, None]:
-        conditions = jax.lax.map(lambda pair: physics.conditions(pair[0].frame(), *pair[1]), (rows, state.traces))
-        residual = rhs.densities - conditions
+    def conditions(face: tuple[Row, Array]) -> Traces:
+        return physics.conditions(face[0].frame(), *face[1])
+
+    def improve(state: State, _: Any) -> tuple[State, None]:
+        residual = rhs.densities - jax.lax.map(conditions, (rows, state.traces))
         change = block_lu.substitute(factors, residual.reshape(len(residual), -1, residual.shape[-1]))
         x = state.densities + change.reshape(residual.shape)
         _, traces, moments = _respond_all(lambda row: row, rows, physics, state._replace(densities=x))

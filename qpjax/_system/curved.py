@@ -2,28 +2,29 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._core.cell import project, relief
+from qpjax._core.cell import slope_matrices
 from qpjax._core.settings import Coupling
+from qpjax._core.trees import pick
 from qpjax._layer.defect import green_defect
 from qpjax._layer.ports import Port, curved_port
 from qpjax._layer.potentials import Correction, Pairing, potential_block
-from qpjax._periodize.orders import Orders
 from qpjax._periodize.proxies import far_field
 from qpjax._physics import Frame, Physics
 from qpjax._system.model import Layout, Model
 from qpjax._system.row import SIDES, Block, Row, through, under_wall, weighted, with_jumps
 
+Links = Complex[Array, "spans 2 2 orders parts 2 parts 2"]
+Blocks = Complex[Array, "blocks 2 modes 2 modes"]
+
 _SKIP = -1  # in the place of a correction: the block is not needed
-
-
-def _pick(tree: object, index: int) -> object:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+_ACROSS = {Coupling.APART: _SKIP, Coupling.DIRECT: Correction.NONE, Coupling.CLOSE: Correction.POLAR}
 
 
 def _touched_layers(layout: Layout) -> Int[np.ndarray, " touched"]:
@@ -35,31 +36,25 @@ def far_fields(model: Model) -> Complex[Array, "touched terms nodes"]:
     return jax.lax.map(jax.checkpoint(partial(far_field, model.cell)), model.medium(_touched_layers(model.layout)))
 
 
-def frame_of(model: Model, face: Int[Array, ""] | int) -> Frame:
+def frame_of(model: Model, face: Int[Array, ""]) -> Frame:
     cell, layout = model.cell, model.layout
-    modes, slopes = cell.mesh.modes, None
-    if layout.physics.needs_slopes:
-        nodal = relief(cell, model.face(face))[1:, None]
-        shifts = (modes[:, None] - modes).reshape(-1, 2) % cell.mesh.target_counts
-        spectrum = project(
-            cell.mesh, nodal, np.rint(cell.mesh.targets * cell.mesh.target_counts).astype(int), modes[:1]
-        )
-        slopes = spectrum[:, shifts @ [cell.mesh.target_counts[1], 1], 0].reshape(2, len(modes), -1)
     return Frame(
-        model.densities[jnp.asarray(layout.beside)[face]], jnp.asarray(layout.is_wall)[face], cell.kappa(modes), slopes
+        densities=model.densities[jnp.asarray(layout.beside)[face]],
+        is_wall=jnp.asarray(layout.is_wall)[face],
+        kappa=cell.kappa(cell.mesh.modes),
+        slopes=slope_matrices(cell, model.face(face)) if layout.physics.needs_slopes else None,
     )
 
 
 def _jobs(model: Model) -> Int[np.ndarray, "curved blocks 4"]:
-    """Return (layer, target, source, correction) for each row's blocks: its own two, then any two across the layer below."""
+    """Return (layer, target, source, correction) for each row's own two blocks, and any two across the layer below."""
     layout, settings = model.layout, model.cell.settings
-    across = {Coupling.APART: _SKIP, Coupling.DIRECT: Correction.NONE, Coupling.CLOSE: Correction.POLAR}
     jobs = []
     for face in layout.curved.tolist():
         above, below = layout.beside[face]
         own = [Correction.POLAR if settings.opaque[layer] else Correction.ZETA for layer in (above, below)]
         under = min(face + 1, layout.faces - 1)
-        cross = across[settings.couplings[below]] if under > face else _SKIP
+        cross = _ACROSS[settings.couplings[below]] if under > face else _SKIP
         jobs.append(
             [
                 (above, face, face, own[0]),
@@ -72,13 +67,53 @@ def _jobs(model: Model) -> Int[np.ndarray, "curved blocks 4"]:
     return table if (table[:, 2, 3] != _SKIP).any() else table[:, :2]
 
 
+class _Side(NamedTuple):
+    """One side of a face."""
+
+    face: Int[Array, ""]
+    layer: Int[Array, ""]
+    sign: Float[Array, ""]  # 1 if the layer lies above the face
+
+
+def _port(model: Model, side: _Side) -> Port:
+    cell = model.cell
+    return curved_port(cell, model.face(side.face), side.sign, model.orders_of(side.layer), cell.mesh.channels)
+
+
+def _own(model: Model, block: Block, side: _Side, port: Port) -> tuple[Block, Block]:
+    """Return a face's traces on one side from its potentials there, and a block that stands for their error."""
+    layout, orders = model.layout, model.orders_of(side.layer)
+    block = with_jumps(block, side.sign)
+    defect = green_defect(model.cell, block, port, side.sign, port, orders, None)
+    radiates = jnp.asarray(layout.is_half_space)[side.layer]
+    block = jax.lax.cond(radiates, lambda: block + through(port, orders.radiation()), lambda: block)
+    block, defect = (weighted(part, model.densities[side.layer]) for part in (block, defect))
+    if layout.physics.backing is None:
+        return block, defect
+    absent = jnp.asarray(layout.is_wall)[side.face] & (side.sign < 0)
+    return jnp.where(absent, under_wall(block.shape[1]), block), jnp.where(absent, 0, defect)
+
+
+def _cross(model: Model, blocks: Blocks, sides: _Side, ports: Port) -> tuple[Blocks, Blocks]:
+    """Return the traces that two faces give on each other, up and then down, and blocks that stand for their error."""
+    (_, face, under), layer = sides.face, sides.layer[1]
+    distance, orders = model.faces.mean[face] - model.faces.mean[under], model.orders_of(layer)
+    sources, targets = pick(ports, np.array([2, 1])), pick(ports, np.array([1, 2]))
+    defect_of = partial(green_defect, model.cell, orders=orders, distance=distance)
+    defects = jax.vmap(defect_of)(blocks, sources, jnp.asarray(SIDES), targets)
+    defects = jnp.where(model.is_direct[layer] & (under > face), defects, 0)
+    return weighted(blocks, model.densities[layer]), weighted(defects, model.densities[layer])
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CurvedChain:
+    """The curved faces of a model, joined by the links of the spans between them."""
+
     model: Model
     far: Complex[Array, "touched terms nodes"]
-    links: Complex[Array, "spans 2 2 orders parts 2 parts 2"]
-    coarse_links: Complex[Array, "spans 2 2 orders parts 2 parts 2"]
+    links: Links
+    coarse_links: Links
 
     @property
     def physics(self) -> Physics:
@@ -88,7 +123,8 @@ class CurvedChain:
     def count(self) -> int:
         return len(self.model.layout.curved)
 
-    def _blocks(self, index: Int[Array, ""]) -> Complex[Array, "blocks 2 modes 2 modes"]:
+    def _potentials(self, index: Int[Array, ""]) -> Blocks:
+        """Return a row's blocks, as `_jobs` lists them. They share one compiled loop."""
         model, jobs = self.model, _jobs(self.model)
         corrections = frozenset(Correction(kind) for kind in np.unique(jobs[..., 3]) if kind != _SKIP)
         place = jnp.asarray(np.searchsorted(_touched_layers(model.layout), np.arange(model.layout.layers)))
@@ -96,14 +132,8 @@ class CurvedChain:
 
         def block(job: Int[Array, "4"]) -> Block:
             layer, target, source, correction = job
-            pairing = Pairing(
-                model.medium(layer),
-                self.far[place[layer]],
-                model.face(target),
-                model.face(source),
-                target == source,
-                correction,
-            )
+            faces = model.face(target), model.face(source)
+            pairing = Pairing(model.medium(layer), self.far[place[layer]], *faces, target == source, correction)
             build = partial(potential_block, model.cell, pairing, corrections)
             if (jobs[..., 3] != _SKIP).all():
                 return build()
@@ -114,73 +144,33 @@ class CurvedChain:
 
         return jax.lax.map(block, jnp.asarray(jobs)[index])
 
-    def _port(self, face: Int[Array, ""], layer: Int[Array, ""], side: Float[Array, ""]) -> tuple[Orders, Port]:
-        cell = self.model.cell
-        orders = self.model.orders_of(layer)
-        return orders, curved_port(cell, self.model.face(face), side, orders, cell.mesh.channels)
+    def _sides(self, index: Int[Array, ""]) -> _Side:
+        """Return both sides of a row's face, and the upper side of the next curved face if the chain has several."""
+        layout = self.model.layout
+        face, under = jnp.asarray(layout.curved)[jnp.minimum(index + np.arange(2), self.count - 1)]
+        layers = jnp.append(jnp.asarray(layout.beside)[face], under)
+        sides = _Side(jnp.stack([face, face, under]), layers, jnp.array([1.0, -1.0, 1.0]))
+        return pick(sides, slice(2 + (self.count > 1)))
 
-    def _own(
-        self, block: Block, orders: Orders, port: Port, layer: Array, side: Array, absent: Bool[Array, ""]
-    ) -> tuple[Block, Block]:
-        """Return a face's traces on one side, and a block that stands for their error."""
-        model = self.model
-        block = with_jumps(block, side)
-        defect = green_defect(model.cell, block, port, side, port, orders, None)
-        radiating = jnp.asarray(model.layout.is_half_space)[layer]
-        block = jax.lax.cond(radiating, lambda: block + through(port, orders.radiation()), lambda: block)
-        block, defect = (weighted(part, model.densities[layer]) for part in (block, defect))
-        if model.layout.physics.backing is None:
-            return block, defect
-        return jnp.where(absent, under_wall(block.shape[1]), block), jnp.where(absent, 0, defect)
-
-    def _links(self, links: Array, index: Int[Array, ""]) -> dict[str, Array | None]:
+    def _linked(self, row: Row, links: Links, index: Int[Array, ""]) -> Row:
         above, below = links[index], links[index + 1]
-        return {
-            "echoes": jnp.stack([above[1, 1], below[0, 0]]) if len(self.model.layout.flat) else None,
-            "passages": jnp.stack([below[0, 1], below[1, 0]]) * (index + 1 < self.count) if self.count > 1 else None,
-        }
+        return row._replace(
+            echoes=jnp.stack([above[1, 1], below[0, 0]]) if len(self.model.layout.flat) else None,
+            passages=jnp.stack([below[0, 1], below[1, 0]]) * (index + 1 < self.count) if self.count > 1 else None,
+        )
 
     def rows(self, index: Int[Array, ""]) -> tuple[Row, Row]:
         """Return the row of a curved face, and the coarser one.
 
         That has fewer modes and orders, and blocks that are off by the error that Green's identity finds in them.
         """
-        model, layout = self.model, self.model.layout
-        face, under = jnp.asarray(layout.curved)[jnp.minimum(index + np.arange(2), self.count - 1)]
-        kept = 2 + (self.count > 1)
-        layers = jnp.append(jnp.asarray(layout.beside)[face], under)[:kept]
-        orders, ports = jax.lax.map(
-            lambda job: self._port(*job),
-            (jnp.stack([face, face, under])[:kept], layers, jnp.array([1.0, -1.0, 1.0])[:kept]),
-        )
-        blocks = self._blocks(index)
-        absent = jnp.asarray(layout.is_wall)[face] & (SIDES < 0)
-        sides = jax.tree.map(lambda leaf: leaf[:2], (blocks, orders, ports, layers, jnp.asarray(SIDES), absent))
-        own, own_defect = jax.lax.map(lambda side: self._own(*side), sides)
+        model, sides, blocks = self.model, self._sides(index), self._potentials(index)
+        ports = jax.lax.map(partial(_port, model), sides)
+        own, own_defect = jax.lax.map(lambda side: _own(model, *side), pick((blocks, sides, ports), slice(2)))
+        cross, cross_defect = _cross(model, blocks[2:], sides, ports) if len(blocks) > 2 else (None, None)
+        ports = ports._replace(emit=jax.vmap(weighted)(ports.emit, model.densities[sides.layer]))
+        row = Row(own, ports, jax.vmap(partial(frame_of, model))(sides.face[1:]), None, None, cross)
 
-        cross = cross_defect = None
-        if len(blocks) > 2:
-            distance = model.faces.mean[face] - model.faces.mean[under]
-            direct = model.is_direct[layers[1]] & (under > face)
-            defects = [
-                green_defect(
-                    model.cell,
-                    blocks[2 + way],
-                    _pick(ports, 2 - way),
-                    SIDES[way],
-                    _pick(ports, 1 + way),
-                    _pick(orders, 1),
-                    distance,
-                )
-                for way in (0, 1)
-            ]
-            cross, cross_defect = (
-                weighted(part, model.densities[layers[1]]) for part in (blocks[2:], jnp.stack(defects) * direct)
-            )
-
-        ports = ports._replace(emit=jax.vmap(weighted)(ports.emit, model.densities[layers]))
-        frames = jax.vmap(partial(frame_of, model))(jnp.stack([face, under])[: kept - 1])
-        row = Row(own=own, ports=ports, frames=frames, cross=cross, **self._links(self.links, index))
-        coarse = row._replace(**self._links(self.coarse_links, index)).truncated(*model.cell.mesh.coarse_counts)
+        coarse = self._linked(row, self.coarse_links, index).truncated(*model.cell.mesh.coarse_counts)
         own, cross = jax.tree.map(jnp.add, (coarse.own, coarse.cross), (own_defect, cross_defect))
-        return row, jax.lax.stop_gradient(coarse._replace(own=own, cross=cross))
+        return self._linked(row, self.links, index), jax.lax.stop_gradient(coarse._replace(own=own, cross=cross))

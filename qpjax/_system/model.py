@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from qpjax._core.cell import Cell, Face, crests_of
 from qpjax._core.settings import FAR_APART, Coupling, Order, Settings
+from qpjax._core.trees import pick
 from qpjax._periodize.orders import Medium, Orders, orders_in
 from qpjax._physics import Physics, physics_of
 from qpjax._problem.arrays import namespace
@@ -81,14 +82,14 @@ class Model:
     unit: Float[Array, ""]  # the solver's unit of length, in the user's
 
     def face(self, index: Int[Array, "..."] | np.ndarray | int) -> Face:
-        return jax.tree.map(lambda leaf: leaf[index], self.faces)
+        return pick(self.faces, index)
 
     def medium(self, layer: Int[Array, "..."] | np.ndarray | int) -> Medium:
-        return jax.tree.map(lambda leaf: leaf[layer], self.media)
+        return pick(self.media, layer)
 
     def orders_of(self, layer: Int[Array, "..."] | np.ndarray | int, count: int | None = None) -> Orders:
         """Return a layer's first `count` orders: by default, those of the channels."""
-        return jax.tree.map(lambda leaf: leaf[layer], self.orders.head(count or len(self.cell.mesh.channels)))
+        return pick(self.orders.head(count or len(self.cell.mesh.channels)), layer)
 
 
 def on_basis(orders: Int[np.ndarray, "orders 2"], basis: tuple[Order, ...]) -> Int[np.ndarray, "orders 2"]:

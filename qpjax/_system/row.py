@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from qpjax._core.block_lu import BlockRow, Product
 from qpjax._core.linalg import matmul
+from qpjax._core.trees import pick
 from qpjax._layer.ports import Port
 from qpjax._physics import Frame, Physics, Traces
 
@@ -30,7 +31,7 @@ class Row(NamedTuple):
     cross: Complex[Array, "2 2 modes 2 modes"] | None  # the same two, where no plane parts the faces
 
     def frame(self, which: int = 0) -> Frame:
-        return jax.tree.map(lambda leaf: leaf[which], self.frames)
+        return pick(self.frames, which)
 
     def truncated(self, modes: int, orders: int) -> "Row":
         """Return the row on its leading modes and orders."""
@@ -66,7 +67,7 @@ def weighted(block: Complex[Array, "... 2 modes"], density: Complex[Array, ""]) 
 
 def under_wall(modes: int) -> Block:
     """Return the block that stands for the absent layer under a wall: it gives tau in the place of u."""
-    return np.diag([1.0 + 0j, 0])[:, None, :, None] * jnp.eye(modes)[:, None]
+    return jnp.eye(modes)[:, None] * np.diag([1.0 + 0j, 0])[:, None, :, None]
 
 
 def apply(

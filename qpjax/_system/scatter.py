@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from qpjax._core.trees import pick
 from qpjax._layer.ports import Port, curved_port
 from qpjax._periodize.orders import Orders
 from qpjax._system.chain import Ends, from_above, outer_part, solve_all, solve_outer
@@ -75,9 +76,8 @@ def _flat_traces(model: Model, responses: Array, inputs: Complex[Array, "flat 2 
 
 def _power(model: Model, face: Array, below: Complex[Array, "parts 2 modes cols"]) -> Complex[Array, "cols cols"]:
     frame = frame_of(model, face)
-    flux = model.layout.physics.flux(frame, below) * jnp.where(
-        frame.is_wall, 0, model.densities[0] / frame.densities[1]
-    )
+    scale = jnp.where(frame.is_wall, 0, model.densities[0] / frame.densities[1])
+    flux = scale * model.layout.physics.flux(frame, below)
     return -jnp.einsum("pma,pmb->ab", below[:, 0].conj(), flux) / model.cell.top_beta
 
 
@@ -86,9 +86,9 @@ def _all_traces(model: Model, spans: Spans, incident: Moments, curved_traces: Ar
     layout = model.layout
     if spans.traces is None:
         return curved_traces
-    from_above_ = jnp.concatenate([incident[None], moments[:, 1]])
-    from_below = jnp.concatenate([moments[:, 0], jnp.zeros_like(incident[None])])
-    inputs = jnp.stack([from_above_, from_below], axis=1)[np.searchsorted(layout.curved, layout.flat)]
+    downward = jnp.concatenate([incident[None], moments[:, 1]])
+    upward = jnp.concatenate([moments[:, 0], jnp.zeros_like(incident[None])])
+    inputs = jnp.stack([downward, upward], axis=1)[np.searchsorted(layout.curved, layout.flat)]
     traces = jnp.concatenate([curved_traces, _flat_traces(model, spans.traces, inputs)])
     return traces[np.argsort(np.concatenate([layout.curved, layout.flat]))]
 
@@ -101,7 +101,7 @@ def scatter(model: Model, interior: bool) -> Scattering:
     orders = model.orders_of(np.array([0, layout.layers - 1]), modes)
     crests = model.crests[outer_faces, [0, 1]]
     origins = model.faces.mean[outer_faces, None] + SIDES[:, None] * jax.vmap(Orders.origin)(orders, crests)
-    incident = _incident_channels(model, jax.tree.map(lambda leaf: leaf[0], orders), origins[0, 0])
+    incident = _incident_channels(model, pick(orders, 0), origins[0, 0])
     spans = spans_of(model)
 
     moments = jnp.zeros((2, 2, parts, 2, modes, cols), complex)
@@ -128,10 +128,10 @@ def scatter(model: Model, interior: bool) -> Scattering:
         traces = _all_traces(model, spans, incident, curved_traces, curved_moments)
         faces, below = jnp.arange(layout.faces), traces[:, 1]
     elif layout.is_curved[-1]:
-        faces, below = outer_faces[1:], outer.last_traces[None]
+        faces, below = jnp.asarray(outer_faces[1:]), outer.last_traces[None]
     else:
         assert spans.traces is not None
         inputs = jnp.stack([last_moments, jnp.zeros_like(incident)])
-        faces, below = outer_faces[1:], _flat_traces(model, spans.traces[-1:], inputs[None])[:, 1]
+        faces, below = jnp.asarray(outer_faces[1:]), _flat_traces(model, spans.traces[-1:], inputs[None])[:, 1]
     power = jax.lax.map(lambda job: _power(model, *job), (faces, below))
     return Scattering(orders, origins, fine, jax.lax.stop_gradient(coarse), power, traces)

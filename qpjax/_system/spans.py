@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from qpjax._core.trees import pick
 from qpjax._layer.ports import Port, flat_block, flat_port
 from qpjax._periodize.orders import Orders
 from qpjax._physics import Frame, Physics
@@ -47,7 +48,7 @@ class _FlatChain:
         return len(self.stacked.own)
 
     def rows(self, index: Int[Array, ""]) -> tuple[Row, None]:
-        return jax.tree.map(lambda leaf: leaf[index], self.stacked), None
+        return pick(self.stacked, index), None
 
 
 def _layer_passages(model: Model) -> Complex[Array, "faces+1 orders 2 2"]:
@@ -80,7 +81,7 @@ def _solve_flat(model: Model, passages: Complex[Array, "faces+1 orders 2 2"]) ->
     layout, physics = model.layout, model.layout.physics
     flat, parts = layout.flat, physics.parts
     sides = jax.vmap(jax.vmap(partial(_flat_side, model), out_axes=1), (0, None), out_axes=1)
-    own, ports = sides(layout.beside[flat], SIDES)
+    own, ports = sides(jnp.asarray(layout.beside[flat]), jnp.asarray(SIDES))
     own = jnp.where((layout.is_wall[flat, None] & (SIDES < 0))[..., None, None, None, None], under_wall(1), own)
     starts, stops = ~np.isin(flat - 1, flat), ~np.isin(flat + 1, flat)
     entries = jnp.stack(
