@@ -20,10 +20,10 @@ _HOMES = {
     "choose_resolution": "_solve",
     "design": "design",
     "load": "_problem_file",
-    "load_design": "_files.design",
+    "load_design": "_saved",
     "plot": "plot",
     "published": "published",
-    "save_design": "_files.design",
+    "save_design": "_saved",
     "save_sweep": "_sweep",
     "shapes": "shapes",
     "solve": "_solve",
@@ -36,14 +36,14 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot read the table. A test keeps t
     from qpjax import published as published
     from qpjax import shapes as shapes
     from qpjax._errors import AccuracyError as AccuracyError
-    from qpjax._files.design import load_design as load_design
-    from qpjax._files.design import save_design as save_design
     from qpjax._problem.material import Material as Material
     from qpjax._problem.stack import Stack as Stack
     from qpjax._problem.surface import Surface as Surface
     from qpjax._problem.wave import PlaneWave as PlaneWave
     from qpjax._problem_file import load as load
     from qpjax._resolution import Resolution as Resolution
+    from qpjax._saved import load_design as load_design
+    from qpjax._saved import save_design as save_design
     from qpjax._solution import Solution as Solution
     from qpjax._solve import choose_resolution as choose_resolution
     from qpjax._solve import solve as solve

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qpjax import Material
-from qpjax._files.material import MAX_BYTES
+from qpjax._problem.material_files.read import MAX_BYTES
 
 TABLE = "wavelength (nm),n,k\n400,1.7,0.3\n500,1.6,0.2\n800,1.5,0\n"
 BARE = TABLE.partition("\n")[2]

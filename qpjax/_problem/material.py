@@ -40,7 +40,7 @@ class Material(Frozen):
         `unit` is that of a table's wavelengths, such as "nm", "um" or "eV". It is needed only
         where the file does not state one.
         """
-        from qpjax._files.material import read_material  # YAML is imported only when needed
+        from qpjax._problem.material_files.read import read_material  # YAML is imported only when needed
 
         n, k, span = read_material(path, unit)
         name = os.path.basename(path)

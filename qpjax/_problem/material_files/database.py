@@ -9,8 +9,8 @@ import re
 import numpy as np
 import yaml
 
-from qpjax._files.material_curves import Entry, tabulated
 from qpjax._problem.dispersion import FIXED_LENGTHS, Formula
+from qpjax._problem.material_files.curves import Entry, tabulated
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _MOST_EVENTS = 20_000

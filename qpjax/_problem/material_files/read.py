@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
-from qpjax._files.material_curves import Entry
-from qpjax._files.material_table import spectral_unit, table_entries
-from qpjax._files.material_yaml import yaml_entries
 from qpjax._files.text import read_text
 from qpjax._problem.dispersion import Formula, Table
+from qpjax._problem.material_files.curves import Entry
+from qpjax._problem.material_files.database import yaml_entries
+from qpjax._problem.material_files.table import spectral_unit, table_entries
 
 MAX_BYTES = 4 * 2**20
 

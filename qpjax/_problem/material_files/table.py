@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from qpjax._files.material_curves import Entry, tabulated
 from qpjax._files.text import Table, parse_table, parse_tables
 from qpjax._files.units import METRES, as_length_unit, find_length_unit
+from qpjax._problem.material_files.curves import Entry, tabulated
 
 _EV_MICROMETRES = 6.62607015e-34 * 299792458 / 1.602176634e-19 * 1e6  # h c / e, exact in the SI
 _AXIS_WORDS = {"wavelength", "wavelengths", "wave", "wl", "wvl", "lambda", "lam", "λ", "energy", "wellenlänge"}
