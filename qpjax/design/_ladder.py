@@ -42,6 +42,16 @@ def _deepened(problem: Problem) -> Problem:
     return to_numpy(stack._replace(_faces=jax.tree.map(lambda leaf: _HEADROOM * leaf, stack._faces))), wave
 
 
+def _steps_to_more_modes(resolution: Resolution) -> int:
+    """Return how often to refine for more modes. With few of them, one step may refine only the quadrature."""
+    finer = resolution
+    for steps in range(1, _MOST_TRIES):
+        finer = finer.refined()
+        if finer.modes > resolution.modes:
+            return steps
+    return 1  # flat faces
+
+
 class Ladder:
     """The present resolution of each problem, and the way up from it."""
 
@@ -62,17 +72,24 @@ class Ladder:
     def modes(self) -> int:
         return max(resolution.modes for resolution in self.resolutions)
 
+    def refine(self) -> None:
+        """Give every problem more modes."""
+        steps = {kind: _steps_to_more_modes(one) for kind, one in zip(self._problems.kinds, self.resolutions)}
+        self.move_to(self.rung._replace(refinements=self.rung.refinements + list(steps.values())))
+
     def climb(self, x: Vector, estimates: Estimates) -> None:
         """Plan anew, for the point `x`, each kind that misses the tolerance there."""
         anchors, refinements = (array.copy() for array in self.rung)
         kinds = np.array(self._problems.kinds)
         for kind in np.unique(kinds[~(estimates <= self.tol)]):
-            old, worst = self.resolutions[np.argmax(kinds == kind)], estimates[kinds == kind].max()
-            anchors[kind] = x
+            wanted, worst = self.resolutions[np.argmax(kinds == kind)], estimates[kinds == kind].max()
             digits = min(ceil(log10(worst / self.tol) + 0.5), 3) if isfinite(worst) else 1
-            for more in (digits, 1, 1):  # while the plan itself sees no need for more modes
-                if self._resolution(kind, anchors[kind], refinements[kind]).modes <= old.modes:
-                    refinements[kind] += more
+            for _ in range(max(digits, _steps_to_more_modes(wanted))):
+                wanted = wanted.refined()
+            anchors[kind] = x
+            planned = self._resolution(kind, anchors[kind], refinements[kind])
+            while planned.modes < wanted.modes:  # the estimate knows better than the plan
+                planned, refinements[kind] = planned.refined(), refinements[kind] + 1
         self.move_to(Rung(anchors, refinements))
 
     def meet(self, x: Vector, attempt: Callable[[Vector], T], estimates_of: Callable[[T], Estimates]) -> T:

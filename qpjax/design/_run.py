@@ -211,7 +211,7 @@ class _Job:
 
     def _verified(self, state: State, ladder: Ladder) -> tuple[float, list[Solution]]:
         try:
-            ladder.move_to(state.rung._replace(refinements=state.rung.refinements + 1))
+            ladder.refine()
             return self._landscape.solved(state.best, ladder)
         except AccuracyError as error:
             warn(f"The design is not verified at a finer resolution, and its value is the loop's own. {error}")

@@ -1,0 +1,79 @@
+"""What each plot draws, read back from its axis."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import qpjax as qp
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def glass():
+    stack = qp.Stack.optical(1.0, 0.8, [1.0, 1.5], [qp.Surface.flat()])
+    return qp.solve(stack, qp.PlaneWave(polarization="unpolarized")), stack
+
+
+def test_history_marks_refinements_on_the_given_axis():
+    entries = {"step": np.arange(4), "value": np.array([1, 0.1, 1e-2, 1e-5]), "modes": np.array([9, 9, 13, 13])}
+    ax = plt.subplots()[1]
+    assert qp.plot.history(entries, ax=ax) is ax and len(plt.get_fignums()) == 1
+    curve, mark = ax.lines
+    assert list(curve.get_ydata()) == list(entries["value"]) and mark.get_xdata()[0] == 2 and ax.get_yscale() == "log"
+    assert qp.plot.history(entries | {"value": -entries["value"]}).get_yscale() == "linear"
+
+
+def test_a_surface_is_drawn_on_its_lattice():
+    lattice = np.array([[2.0, 0.0], [1.0, 1.5]])
+    mesh = qp.plot.surface(qp.shapes.sinusoid(0.1, order=(0, 1)), lattice).collections[0]
+    expected = qp.shapes.sinusoid(0.1).height(np.asarray(mesh.get_coordinates())[..., 1] / 1.5, 0)
+    np.testing.assert_allclose(mesh.get_array(), expected, atol=1e-14)
+
+
+def test_a_section_follows_each_interface_and_names_the_layers():
+    faces = [qp.shapes.egg_box(0.1), qp.Surface.flat(-0.5)]
+    ax = qp.plot.section(qp.Stack.optical((2.0, 1.0), 0.8, [1, 2 + 0.1j], faces, backing="pec"), t=0.3)
+    for line, face in zip(ax.lines, faces, strict=True):
+        np.testing.assert_allclose(line.get_ydata(), face.height(line.get_xdata() / 2, 0.3), atol=1e-14)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["n = 1", "n = 2 + 0.1i"]
+
+
+def test_spectra_come_from_solutions_or_curves(glass):
+    ax = qp.plot.spectrum([1, 2], [glass[0], glass[0]])
+    assert {line.get_label(): line.get_ydata()[0] for line in ax.lines} == pytest.approx(
+        {"reflectance": 0.04, "transmittance": 0.96}
+    )
+    qp.plot.spectrum([1, 2], {r"$\nonsense$": [0.1, 0.2]}).figure.canvas.draw()  # a label is never a formula
+
+
+def test_orders_are_bars_of_efficiency(glass):
+    ax = qp.plot.orders(glass[0])
+    specular = [label.get_text() for label in ax.get_xticklabels()].index("(0, 0)")
+    assert [bars[specular].get_height() for bars in ax.containers] == pytest.approx([0.04, 0.96])
+
+
+def test_a_field_cut_shows_the_standing_wave(glass):
+    mesh = qp.plot.field(*glass, z=(-0.2, 0.2), samples=3).collections[0]
+    np.testing.assert_allclose(mesh.get_array()[:, 0], [0.64, 0.64, 1.44], atol=1e-10)
+    real = qp.plot.field(glass[0].for_polarization("s"), glass[1], "real", z=(-0.2, 0.2), samples=3).collections[0]
+    np.testing.assert_allclose(real.get_array()[1], 0.8, atol=1e-10)
+
+
+def test_bad_input_is_named(glass):
+    for draw, message in [
+        (lambda: qp.plot.history({"value": [1]}, "loss"), "no 'loss'"),
+        (lambda: qp.plot.spectrum([1, 2], {"R": [0.1]}), "2 values"),
+        (lambda: qp.plot.orders([glass[0]]), "One solution"),
+        (lambda: qp.plot.orders(glass[0], "up"), "`side`"),
+        (lambda: qp.plot.field(*glass, "phase"), "`part`"),
+        (lambda: qp.plot.field(*glass, component=3), "`component`"),
+        (lambda: qp.plot.section(glass[1], cells=0), "`cells`"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            draw()
+    assert not plt.get_fignums()
