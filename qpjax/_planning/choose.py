@@ -39,7 +39,7 @@ def _spectral_radius(survey: Survey, height: np.ndarray, slope_square: np.ndarra
     inward = np.argsort(-survey.radii.ravel())
     last = np.searchsorted(np.cumsum(energy[inward])[:-1], 10.0**-digits)
     radius = float(survey.radii.ravel()[inward[last]] + 0.2 * (k + survey.bloch) / (2 * pi))
-    return max(radius, 0.8 * radius + min(0.3 * digits, 1.8))  # the stand-in flatters gentle faces
+    return max(radius, 0.72 * radius + min(0.35 * digits, 2.0))  # the stand-in flatters gentle faces
 
 
 def _geometry(survey: Survey, digits: int) -> _Geometry:

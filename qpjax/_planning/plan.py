@@ -66,7 +66,7 @@ def settings_of(plan: Plan) -> Settings:
     stretch = sqrt(1 + plan.slope**2) * sqrt((1 + abs(_cos(plan.shape))) / (1 - abs(_cos(plan.shape))))
     angular = decay / log((stretch + 1) / (stretch - 1))  # half the highest angular harmonic that matters
     # Plane waves of higher orders spill past the modes, and would report that as an error of the blocks.
-    probes = max(0.36 * plan.modes, 1.6)
+    probes = max(0.3 * plan.modes, 1.6)
     channels = min(max(plan.channels, probes), plan.modes)
     steepness = max(stretch / 1.8, 1)
     far_digits = digits + 0.5
@@ -82,8 +82,8 @@ def settings_of(plan: Plan) -> Settings:
         coarse_channels=channels,
         probes=min(probes, channels),
         grid=grid_density(plan.modes, digits),
-        order=min(2 * (digits // 2) + 3, 13) if digits > 3 else 7,
-        rays=4 * ceil(max(angular / 3, 1.5 + digits / 4)),
+        order=min(2 * (digits // 2) + 5, 11 if digits < 10 else 13),
+        rays=4 * ceil(max(angular / 3 - 0.6, 1.5 + digits / 4)),  # more would add only terms that diverge
         proxies=ceil(degree**2 / 2),
         wall=ceil(0.55 * degree + 0.5),
         lid=sqrt(k**2 + (2.2 * far_digits / LID) ** 2) / (2 * pi),
