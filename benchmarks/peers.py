@@ -12,14 +12,14 @@ from benchmarks.measure import Figures, Run, peak_gb
 
 # The last are the paper's own. In the others P, Mw and K are cut to what the quadrature's error leaves worth having.
 _PUBLISHED_SIZES = [
-    {"N": 24**2, "P": 800, "Mw": 14**2, "K": 6},
+    {"N": 24**2, "P": 600, "Mw": 12**2, "K": 7},
     {"N": 32**2, "P": 1000, "Mw": 14**2, "K": 7},
     {"N": 44**2, "P": 1300, "Mw": 16**2, "K": 8},
     {"N": 60**2, "P": 2380, "Mw": 20**2, "K": 10},
 ]
 
-_FORMULATION = "JONES_DIRECT_FOURIER"  # the best in the section `formulations`
-_FMMAX_SIZES = [(45, 12), (97, 24), (145, 32), (193, 48), (293, 56), (437, 64), (621, 80)]  # terms and slices
+_FORMULATION = "FFT"  # the most accurate in the section `formulations`, and the least work
+_FMMAX_SIZES = [(45, 12), (97, 24), (145, 24), (193, 32), (293, 40), (437, 56), (621, 72)]  # terms and slices
 _LARGEST_GRADIENT = 200  # terms; its tape takes some GB
 
 
@@ -56,7 +56,7 @@ def _staircase(run: Run, terms: int, slices: int, formulation: str, gradient: bo
 
 
 def formulations(run: Run, _: str) -> None:
-    """Try one of each kind that fmmax has. The kinds without `_FOURIER` find the same fields more slowly."""
+    """Try one of each kind that fmmax has. Of each vector kind, that is the cheaper `_FOURIER` variant."""
     for name in run.ladder(["FFT", "POL_FOURIER", "NORMAL_FOURIER", "JONES_FOURIER", "JONES_DIRECT_FOURIER"]):
         run.save(name, **_staircase(run, *_FMMAX_SIZES[0 if run.quick else 1], name))
 

@@ -46,6 +46,7 @@ def _error_against_time(rows: Rows, names: dict[str, str], errors: dict[str, str
             points = [row["seconds"] for row in own], [row[key] for row in own]
             ax.loglog(*points, style, color=f"C{color}", label=name + suffix, markersize=4)
     ax.set(xlabel="seconds, compiled", ylabel=ylabel)
+    ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     ax.grid(color="0.9")
     ax.legend()
     return ax.figure

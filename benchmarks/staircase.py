@@ -54,7 +54,7 @@ class Staircase:
 
         top, bottom = (modes(jnp.full((1, 1), permittivity)) for permittivity in (above, below))
         zero, thickness = jnp.zeros(()), jnp.asarray(self._thickness)
-        matrix = fmmax.stack_s_matrix([top, slice_at(self._levels[0])], [zero, thickness])
+        matrix, _ = append(fmmax.stack_s_matrix([top], [zero]), self._levels[0])
         matrix = fmmax.append_layer(jax.lax.scan(append, matrix, self._levels[1:])[0], bottom, zero)
 
         # In a uniform layer the amplitudes are Hx of each order, then Hy. Order (0, 0) comes first.

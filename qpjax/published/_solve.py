@@ -57,7 +57,8 @@ def solve(
         N: nodes on each interface; a square number.
         P: proxy points for each layer.
         Mw: points on each side wall and lid; a square number.
-        K: the Rayleigh orders run from -K to K each way.
+        K: the Rayleigh orders run from -K to K each way. Keep 2 K + 1 above the root of `Mw`, as the
+            paper does, or the fit on the lids can magnify what the orders leave out.
         order: of the corrected quadrature; odd, from 3 to 13.
 
     Raises:
