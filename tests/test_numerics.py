@@ -47,7 +47,7 @@ def test_the_zeta_correction_has_its_order():
     k = 3 + 50j
     stack = qp.Stack(1.0, [1, 1], [qp.Surface(0.0, [(1, 0), (0, 1)], [0.05, 0.02], [0.03, 0.06])])
     wave = qp.PlaneWave(polar_deg=30, azimuth_deg=20)
-    base = replace(settings_of(first_plan([(stack, wave)], 1e-3)), modes=1.0, channels=1.0, rays=24)
+    base = replace(settings_of(first_plan([(stack, wave)], 1e-3)), modes=1.0, channels=1.0, rays=24, taper=np.inf)
 
     def integrals(grid, orders):
         def compute():

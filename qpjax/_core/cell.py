@@ -81,7 +81,7 @@ def crests_of(cell: Cell, face: Face) -> Float[Array, "2"]:
 
 def slope_matrices(cell: Cell, face: Face) -> Complex[Array, "2 modes modes"]:
     """Return multiplication by dg/dx and by dg/dy, as matrices on the modes."""
-    harmonics, modes = np.array(cell.harmonics).reshape(-1, 2), cell.mesh.modes
+    harmonics, modes = np.array(cell.harmonics, int).reshape(-1, 2), cell.mesh.modes
     halves = 0.5j * combine(harmonics, cell.reciprocal).T * face.coefficients
     reach = max(2 * abs(modes).max(), abs(harmonics).max(initial=0))
     place = np.zeros((2 * reach + 1, 2 * reach + 1), np.int32)  # of each order among (none, harmonics, their negatives)

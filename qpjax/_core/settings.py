@@ -36,6 +36,7 @@ class Settings:
     grid: float  # quadrature nodes a unit length
     order: int  # of the zeta correction; odd
     rays: int  # of the zeta correction, on a half circle
+    taper: float  # the correction keeps a term if its degree times its angular harmonic is at most this
     proxies: int  # on the upper half sphere; each has a mirror image
     wall: int  # Gauss nodes a unit length on the walls and the lid
     lid: float  # radius of the Rayleigh series at and above the lid

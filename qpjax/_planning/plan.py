@@ -82,8 +82,9 @@ def settings_of(plan: Plan) -> Settings:
         coarse_channels=channels,
         probes=min(probes, channels),
         grid=grid_density(plan.modes, digits),
-        order=min(2 * (digits // 2) + 5, 11 if digits < 10 else 13),
-        rays=4 * ceil(max(angular / 3 - 0.6, 1.5 + digits / 4)),  # more would add only terms that diverge
+        order=min(2 * (digits // 2) + 5, 13),
+        rays=4 * ceil(max(angular / 3, 1.5 + digits / 4)),
+        taper=5.5 * max(digits, 3) * grid_density(plan.modes, digits) / plan.modes,
         proxies=ceil(degree**2 / 2),
         wall=ceil(0.55 * degree + 0.5),
         lid=sqrt(k**2 + (2.2 * far_digits / LID) ** 2) / (2 * pi),

@@ -6,6 +6,10 @@ the Fourier coefficients of c_s, the punctured sum exceeds the integral by the a
 cell times sum(c_sl Z(s, l)). Only odd s and l divisible by 4 count, and terms up to
 s = order - 4 leave an error of that order in the grid step.
 
+Harmonic l stands for the integrand about l / 2 pi steps from the target. On a steep face that is
+beyond where the series converges, so terms with both s and l high are left out. That can gain
+more than two digits.
+
 Series here hold their coefficients along the first axis.
 """
 
@@ -30,7 +34,9 @@ def _directions(rays: int) -> Float[np.ndarray, "rays 2"]:
 
 
 @cache
-def _rule(terms: int, rays: int) -> tuple[Int[np.ndarray, "monomials 2"], Float[np.ndarray, "monomials terms rays"]]:
+def _rule(
+    terms: int, rays: int, taper: float = np.inf
+) -> tuple[Int[np.ndarray, "monomials 2"], Float[np.ndarray, "monomials terms rays"]]:
     """Return the exponents (a, b), and the weights that turn a kernel's series into the coefficient of u^a v^b.
 
     (u, v) is the phase that the density gains in a grid step along each axis. The factor i^(a + b) is left out.
@@ -40,7 +46,8 @@ def _rule(terms: int, rays: int) -> tuple[Int[np.ndarray, "monomials 2"], Float[
     cosines = folded * np.cos(harmonics[:, None] * pi * np.arange(rays) / rays)
     weights = np.zeros((2 * terms, rays))
     for j in range(0, terms, 2):
-        weights[j] = np.array([lattice_sum(j - 1, int(harmonic)) for harmonic in harmonics]) @ cosines
+        sums = [lattice_sum(j - 1, harmonic) if j * harmonic <= taper else 0 for harmonic in harmonics.tolist()]
+        weights[j] = np.array(sums) @ cosines
     x, y = _directions(rays).T
     exponents = [(a, b) for a in range(terms) for b in range(terms - a)]
     rule = [weights[a + b : a + b + terms] * x**a * y**b / (factorial(a) * factorial(b)) for a, b in exponents]
@@ -116,7 +123,7 @@ def zeta_symbols(
     `terms_at` holds the face's Fourier terms at the targets.
     """
     mesh, terms = cell.mesh, cell.settings.order - 2
-    exponents, rule = _rule(terms, cell.settings.rays)
+    exponents, rule = _rule(terms, cell.settings.rays, cell.settings.taper)
     series = _kernel_series(cell, wavenumber, terms_at, terms)
     coefficients = rule.reshape(len(rule), -1) @ series.reshape(terms * cell.settings.rays, -1)
     coefficients = coefficients.reshape(len(rule), 5, 2, -1)
