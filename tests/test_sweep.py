@@ -97,6 +97,18 @@ def test_polarizations_share_a_solve():
     assert data.reflected_amplitude_real.sel(polarization="unpolarized").isnull().all()
 
 
+def test_angles_are_solved_together_and_a_failed_batch_costs_no_point():
+    def first_fails(count):
+        if count == 1:
+            raise MemoryError
+
+    executor, angles = Inline(first_fails), np.linspace(0, 20, 9)
+    data = sweep(ridges, {"polar_deg": angles}, tol=1e-2, executor=executor)
+    assert len(executor.resolutions) == 2 + 5  # two batches of five, then the first one's points alone
+    expected = [qp.solve(*ridges(polar_deg=angle), executor.resolutions[0]).reflectance for angle in angles]
+    np.testing.assert_allclose(data.reflectance, expected, atol=1e-11)
+
+
 def test_a_lossy_substrate_has_a_transmittance_but_no_efficiencies():
     data = sweep(film, {"substrate": [1.5, 1.5 + 0.1j]}).sel(order_m=0, order_n=0)
     assert data.transmitted_efficiency.isnull().values.tolist() == [False, True]
@@ -130,13 +142,11 @@ class Scripted(Executor):
         self.estimate, self.calls = estimate, []
 
     def submit(self, task):
-        _, wave, _, resolution, _ = task.args
-        angle = round(float(np.degrees(wave.polar_rad)))
-        self.calls.append((angle, resolution))
-        side, future = {"orders": [], "is_lossy": False}, Future()
-        future.set_result(
-            [{"error_estimate": self.estimate(angle, resolution), "reflected": side, "transmitted": side}]
-        )
+        _, waves, _, resolution, _ = task.args
+        angles = [round(float(np.degrees(wave.polar_rad))) for wave in waves]
+        self.calls += [(angle, resolution) for angle in angles]
+        sides, future = dict.fromkeys(["reflected", "transmitted"], {"orders": [], "is_lossy": False}), Future()
+        future.set_result([[{"error_estimate": self.estimate(angle, resolution)} | sides] for angle in angles])
         return future
 
 

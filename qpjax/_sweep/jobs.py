@@ -35,6 +35,9 @@ class Job:
         return self.stack, self.wave
 
 
+Batch = tuple[Job, ...]  # jobs on one stack, solved together
+
+
 @dataclass
 class Built:
     jobs: list[Job]

@@ -1,18 +1,20 @@
 """Which resolution each job of a sweep gets: few in all, because each one compiles."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from math import ceil
 
 from qpjax._errors import AccuracyError
 from qpjax._planning.choose import first_plan
 from qpjax._planning.memory import predicted_bytes
 from qpjax._resolution import Resolution, structure_of
 from qpjax._solve import _next_resolution, _require_memory
-from qpjax._sweep.jobs import Job
+from qpjax._sweep.jobs import Batch, Job, digest_of
 from qpjax._system.model import layout_of
 
 _WIDEST_BAND = 4  # a job shares a resolution only with those that need at most this many times its modes
+_BATCH = 8  # angles solved together; more would share little more, and lose more to a kill
 
 Assignment = dict[Job, Resolution]
 
@@ -48,6 +50,23 @@ class Planner:
                 finer |= dict.fromkeys(going_on, finest)
             assignment |= finer
         return assignment
+
+    def batches(self, assignment: Assignment) -> Iterator[Batch]:
+        """Yield the jobs, with angles on one curved stack together.
+
+        All batches of a resolution have one size, so that it compiles once. The last is filled up with repeats.
+        """
+        for alike in _grouped(assignment, lambda job: (_kind(job), assignment[job])):
+            groups = _grouped(alike, lambda job: digest_of(job.stack))
+            resolution, count = assignment[alike[0]], min(map(len, groups))
+            size = ceil(count / ceil(count / _BATCH))
+            size = ceil(count / ceil(count / _BATCH))
+            fits = 2 * size * self._bytes(alike[0], resolution) <= self.limit
+            if not resolution._plan.basis or size < _BATCH // 2 or not fits:
+                size = 1
+            for group in groups:
+                for start in range(0, len(group), size):
+                    yield tuple(group[min(start + index, len(group) - 1)] for index in range(size))
 
     def _resolution(self, jobs: list[Job]) -> Resolution:
         return Resolution(structure_of(jobs[0].stack)[0], first_plan([job.problem for job in jobs], self.tol))

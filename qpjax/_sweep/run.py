@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from qpjax._solve import _LEAST_TOLERANCE, _positive
 from qpjax._sweep.axes import as_axes, shape_of
 from qpjax._sweep.checkpoint import Checkpoint
 from qpjax._sweep.dataset import dataset_of, require_free_names
-from qpjax._sweep.jobs import Build, Job, build_all, reason_for
+from qpjax._sweep.jobs import Batch, Build, Job, build_all, reason_for
 from qpjax._sweep.planner import Assignment, Planner
 from qpjax._sweep.reading import Reading
 from qpjax._sweep.workers import as_executor, run_tasks, task_for
@@ -107,11 +107,28 @@ def _solve_all(jobs: list[Job], planner: Planner, executor: Executor | None, tal
             tally.progress.note(f"refining {sum(len(job.points) for job in assignment)} point(s)")
 
 
+def _outcomes(
+    batches: Iterable[Batch], assignment: Assignment, interior: bool, executor: Executor | None
+) -> Generator[tuple[Job, list[Reading] | BaseException], None, None]:
+    """Yield each job with its readings or its error. The jobs of a batch that fails are tried again one by one."""
+    again: list[Batch] = []
+    tasks = ((batch, task_for(batch, assignment[batch[0]], interior)) for batch in batches)
+    with contextlib.closing(run_tasks(tasks, executor)) as outcomes:
+        for batch, outcome in outcomes:
+            if not isinstance(outcome, BaseException):
+                yield from dict(zip(batch, outcome)).items()
+            elif len(batch) == 1:
+                yield batch[0], outcome
+            else:
+                again += [(job,) for job in dict.fromkeys(batch)]
+    if again:
+        yield from _outcomes(again, assignment, interior, executor)
+
+
 def _solve_once(assignment: Assignment, planner: Planner, executor: Executor | None, tally: _Tally) -> list[Job]:
     """Solve each job at its resolution, and return those that missed the tolerance."""
-    tasks = ((job, task_for(job, resolution, planner.interior)) for job, resolution in assignment.items())
     missed = set()
-    with contextlib.closing(run_tasks(tasks, executor)) as outcomes:
+    with contextlib.closing(_outcomes(planner.batches(assignment), assignment, planner.interior, executor)) as outcomes:
         for job, outcome in outcomes:
             if isinstance(outcome, BaseException):
                 tally.fail(job, outcome)

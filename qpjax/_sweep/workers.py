@@ -10,32 +10,47 @@ from typing import Any
 
 import jax
 import jax.experimental
+import jax.numpy as jnp
 
 from qpjax._answer import answer
+from qpjax._core.trees import pick
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._resolution import Resolution
-from qpjax._sweep.jobs import Job
+from qpjax._solution import Solution
+from qpjax._sweep.jobs import Batch
 from qpjax._sweep.reading import Reading, read
 
 _MOST_IN_FLIGHT = 2048
 
-Task = Callable[[], list[Reading]]
-Outcomes = Generator[tuple[Job, list[Reading] | BaseException], None, None]
+Task = Callable[[], list[list[Reading]]]
+Outcomes = Generator[tuple[Batch, list[list[Reading]] | BaseException], None, None]
 
 
-def task_for(job: Job, resolution: Resolution, interior: bool) -> Task:
-    """Return a picklable call that gives a reading for each of the job's points."""
-    return partial(_solve, job.stack, job.wave, list(job.points.values()), resolution, interior)
+def task_for(batch: Batch, resolution: Resolution, interior: bool) -> Task:
+    """Return a picklable call that gives a reading for each point of each job."""
+    points = [list(job.points.values()) for job in batch]
+    return partial(_solve, batch[0].stack, [job.wave for job in batch], points, resolution, interior)
+
+
+@partial(jax.jit, static_argnames="interior")
+def _answer_together(stack: Stack, waves: list[PlaneWave], resolution: Resolution, interior: bool) -> Solution:
+    """Solve one stack for several waves. Under vmap, what does not depend on the wave is computed once."""
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *waves)
+    return jax.vmap(lambda wave: answer(stack, wave, resolution, interior))(stacked)
 
 
 def _solve(
-    stack: Stack, wave: PlaneWave, waves: list[PlaneWave], resolution: Resolution, interior: bool
-) -> list[Reading]:
+    stack: Stack, waves: list[PlaneWave], points: list[list[PlaneWave]], resolution: Resolution, interior: bool
+) -> list[list[Reading]]:
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # where older versions of JAX have it
     with home.enable_x64(True):  # for this call only, so that a shared worker keeps its settings
-        solution = answer(stack, wave, resolution, interior)
-        return [read(solution, each) for each in waves]
+        if len(waves) == 1:
+            solutions = [answer(stack, waves[0], resolution, interior)]
+        else:
+            together = jax.device_get(_answer_together(stack, waves, resolution, interior))
+            solutions = [pick(together, index) for index in range(len(waves))]
+        return [[read(solution, wave) for wave in served] for solution, served in zip(solutions, points)]
 
 
 def as_executor(executor: Any) -> Executor | None:
@@ -53,31 +68,31 @@ def as_executor(executor: Any) -> Executor | None:
     return executor
 
 
-def run_tasks(tasks: Iterable[tuple[Job, Task]], executor: Executor | None) -> Outcomes:
-    """Yield each job with its readings, or with the error that stopped it, as it ends."""
+def run_tasks(tasks: Iterable[tuple[Batch, Task]], executor: Executor | None) -> Outcomes:
+    """Yield each batch with its readings, or with the error that stopped it, as it ends."""
     if executor is not None:
         return _on_executor(iter(tasks), executor)
     return _on_devices(tasks) if jax.local_device_count() > 1 else _here(tasks)
 
 
-def _here(tasks: Iterable[tuple[Job, Task]]) -> Outcomes:
-    for job, task in tasks:
-        yield job, _outcome(task)
+def _here(tasks: Iterable[tuple[Batch, Task]]) -> Outcomes:
+    for batch, task in tasks:
+        yield batch, _outcome(task)
 
 
-def _outcome(task: Task) -> list[Reading] | BaseException:
+def _outcome(task: Task) -> list[list[Reading]] | BaseException:
     try:
         return task()
     except Exception as error:
         return error
 
 
-def _on_devices(tasks: Iterable[tuple[Job, Task]]) -> Outcomes:
+def _on_devices(tasks: Iterable[tuple[Batch, Task]]) -> Outcomes:
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in jax.local_devices():
         idle.put(device)
 
-    def on_idle_device(task: Task) -> list[Reading]:
+    def on_idle_device(task: Task) -> list[list[Reading]]:
         device = idle.get()
         try:
             with jax.default_device(device):
@@ -86,15 +101,15 @@ def _on_devices(tasks: Iterable[tuple[Job, Task]]) -> Outcomes:
             idle.put(device)
 
     with ThreadPoolExecutor(idle.qsize()) as pool:
-        yield from _on_executor(((job, partial(on_idle_device, task)) for job, task in tasks), pool)
+        yield from _on_executor(((batch, partial(on_idle_device, task)) for batch, task in tasks), pool)
 
 
-def _on_executor(tasks: Iterator[tuple[Job, Task]], executor: Executor) -> Outcomes:
-    running: dict[Future, Job] = {}
+def _on_executor(tasks: Iterator[tuple[Batch, Task]], executor: Executor) -> Outcomes:
+    running: dict[Future, Batch] = {}
     try:
         while True:
-            for job, task in itertools.islice(tasks, _MOST_IN_FLIGHT - len(running)):
-                running[_submit(executor, task)] = job
+            for batch, task in itertools.islice(tasks, _MOST_IN_FLIGHT - len(running)):
+                running[_submit(executor, task)] = batch
             if not running:
                 return
             # A future that its executor cancels wakes no waiter, so look for those now and then.
