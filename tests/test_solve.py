@@ -1,0 +1,126 @@
+"""The choice of a resolution, and what `solve` refuses."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import glass, wavy
+
+import qpjax as qp
+from qpjax._planning.choose import first_plan
+from qpjax._planning.memory import predicted_bytes
+from qpjax._system.model import layout_of
+
+FLAT = glass(False, [qp.Surface.flat(0.0)])
+
+
+def planned(stack, wave, tol=1e-4):
+    """Return a resolution without the trial solve."""
+    return qp.Resolution(tuple(face.orders for face in stack.interfaces), first_plan([(stack, wave)], tol))
+
+
+def layers(count):
+    return glass(False, [wavy(z=-j) for j in range(count)], indices=[1 + j % 2 / 2 for j in range(count + 1)])
+
+
+@pytest.mark.parametrize("light", [False, True])
+def test_a_huge_cell_is_refused_with_its_size(light):
+    with pytest.raises(qp.AccuracyError, match=r"unknowns an interface and .* GB.*No tolerance would fit"):
+        qp.solve(*glass(light, [wavy()], wavelength=0.5, period=50))
+
+
+def test_the_memory_limit_says_what_would_fit():
+    with pytest.raises(qp.AccuracyError, match=r"tol=1e-0\d would fit"):
+        qp.choose_resolution(*layers(1), tol=1e-11, memory_limit=1.5e8)
+    with pytest.raises(qp.AccuracyError, match="With interior=False it would fit"):
+        qp.solve(*layers(300), memory_limit=1e9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"tol": 0}, ValueError, "positive"),
+        ({"tol": np.nan}, ValueError, "positive"),
+        ({"tol": 1e-15}, qp.AccuracyError, "64-bit"),
+        ({"memory_limit": -1}, ValueError, "positive"),
+        ({"resolution": 1e-6}, ValueError, "tol="),
+    ],
+)
+def test_bad_arguments(arguments, error, message):
+    with pytest.raises(error, match=message):
+        qp.solve(*FLAT, **arguments)
+
+
+def test_a_resolution_serves_only_its_own_kind():
+    resolution = qp.choose_resolution(*FLAT)
+    with pytest.raises(ValueError, match="other `orders` on interface 0"):
+        qp.solve(*layers(1), resolution)
+    with pytest.raises(ValueError, match="chosen for 1 interface"):
+        qp.solve(*layers(2), resolution)
+    with pytest.raises(ValueError, match="cannot share"):
+        qp.choose_resolution([FLAT[0], layers(1)[0]], FLAT[1])
+    with pytest.raises(ValueError, match="one wave for each stack"):
+        qp.choose_resolution([FLAT[0]] * 2, [FLAT[1]] * 3)
+
+
+def test_traced_input_needs_a_resolution_and_concrete_input_does_not():
+    with pytest.raises(ValueError, match="choose_resolution"):
+        jax.jit(qp.solve)(*FLAT)
+    assert jax.jit(lambda x: x * qp.solve(*FLAT).reflectance)(2.0) == pytest.approx(0.08)
+
+
+def test_impossible_traced_input_gives_nan():
+    def build(x):
+        return glass(
+            False,
+            [qp.Surface.flat(0.0), qp.Surface.flat(x[0])],
+            indices=(1 + 1j * x[1], 2 + 1j * x[2], 1),
+            polar_rad=x[3],
+        )
+
+    def reflectance(x):
+        solution = qp.solve(*build(x), resolution)
+        return solution.reflectance, (solution.valid, solution.error_estimate, solution.reflected.efficiency((3, 0)))
+
+    good = np.array([-1.0, 0, 0, 0])
+    resolution = qp.choose_resolution(*build(good))
+    run = jax.jit(jax.value_and_grad(reflectance, has_aux=True))
+    assert run(good)[0][1][0]
+    for change in ([2, 0, 0, 0], [np.nan, 0, 0, 0], [0, 0.1, 0, 0], [0, 0, -0.1, 0], [0, 0, 0, 2]):
+        (value, (valid, *rest)), gradient = run(good + change)
+        assert not valid
+        assert jnp.isnan(jnp.array([value, *rest, gradient[0]])).all()
+
+
+def test_without_the_interior_there_is_no_absorptance():
+    solution = qp.solve(*FLAT, interior=False)
+    assert solution.reflectance == pytest.approx(0.04)
+    assert solution.flux_error < 1e-12
+    with pytest.raises(ValueError, match="interior=True"):
+        _ = solution.absorptance
+    with pytest.raises(ValueError, match="pair of Python integers"):
+        solution.reflected.amplitude((0.5, 0))
+
+
+def test_similar_problems_share_a_few_resolutions():
+    rng = np.random.default_rng(0)
+    problems = [glass(False, [wavy(0.1 * a)], wavelength=0.8 * b) for a, b in rng.uniform(0.97, 1.03, (30, 2))]
+    resolutions = {planned(*problem, tol=1e-6) for problem in problems}
+    assert len(resolutions) <= 4
+    first = resolutions.pop()
+    assert first.refined().modes > first.modes
+    assert pickle.loads(pickle.dumps(first)) == first
+
+
+def test_the_program_does_not_grow_with_the_layers_and_memory_is_as_predicted():
+    def lowered(count):
+        problem = layers(count)
+        resolution = planned(*problem)
+        program = jax.jit(lambda *problem: qp.solve(*problem, resolution, interior=False)).lower(*problem)
+        return program, predicted_bytes(resolution._settings, layout_of(problem[0]), False)
+
+    (few, few_bytes), (many, many_bytes) = lowered(8), lowered(80)
+    assert many.as_text().count("\n") < 1.02 * few.as_text().count("\n")
+    assert many.compile().memory_analysis().temp_size_in_bytes < many_bytes < 1.3 * few_bytes
