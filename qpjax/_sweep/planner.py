@@ -60,7 +60,6 @@ class Planner:
             groups = _grouped(alike, lambda job: digest_of(job.stack))
             resolution, count = assignment[alike[0]], min(map(len, groups))
             size = ceil(count / ceil(count / _BATCH))
-            size = ceil(count / ceil(count / _BATCH))
             fits = 2 * size * self._bytes(alike[0], resolution) <= self.limit
             if not resolution._plan.basis or size < _BATCH // 2 or not fits:
                 size = 1
