@@ -141,7 +141,7 @@ def _next_resolution(resolution: Resolution, tol: float, estimates: list[float])
             "(a sharp resonance, or a permittivity near zero or near minus its neighbour's) or too steep. "
             f"Add a little loss or smooth the shapes, or accept tol={2 * min(estimates):.0e}."
         )
-    for _ in range(min(ceil(log10(estimates[-1] / tol) + 0.2), 3) if isfinite(estimates[-1]) else 2):
+    for _ in range(min(ceil(log10(estimates[-1] / tol) + 0.5), 3) if isfinite(estimates[-1]) else 2):
         resolution = resolution.refined()
     return resolution
 

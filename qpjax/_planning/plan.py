@@ -56,7 +56,7 @@ def _ring(radius: float, shape: tuple[float, float], rank: int) -> float:
 
 def grid_density(modes: float, digits: int) -> float:
     """Return the nodes a unit length that go with the coarser solve's modes."""
-    return 2.5 * modes + 0.4 * digits
+    return 2.5 * modes + 0.4 * digits + 2.2 * min(max(digits - 6, 0), 4)  # past six digits, quadrature lags the modes
 
 
 def settings_of(plan: Plan) -> Settings:
