@@ -30,7 +30,7 @@ def objective(solution, params):
     return -beams(solution).sum() + 6e4 * beams(solution).var()
 
 
-start, steps, tol = ([3.0], 1, 1e-2) if study.quick else ([26.0, 8.0, 2.0], 30, 1e-3)
+start, steps, tol = ([3.0], 1, 1e-2) if study.quick else ([26.0, 8.0, 2.0], 9, 1e-3)
 limits = [qp.design.max_slope(2.2)]
 result = qp.design.run(build, objective, np.array(start), optimizer=optax.lbfgs(), steps=steps, tol=tol, limits=limits)
 
