@@ -73,7 +73,7 @@ def section(stack: Stack, *, t: float = 0.0, cells: int = 2, ax: Axes | None = N
     labels = _layer_labels(stack)
     for layer, shade in enumerate(shades):
         label = labels[layer] if labels.index(labels[layer]) == layer else None
-        ax.fill_between(cut.x, *edges[layer : layer + 2], color=plt.get_cmap("Blues")(shade), lw=0, label=label)
+        ax.fill_between(cut.x, edges[layer], edges[layer + 1], color=plt.get_cmap("Blues")(shade), lw=0, label=label)
     cut.outline(ax, bottom, top, "black")
     if 1 < len(set(labels)) <= _MOST_LABELS:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
@@ -225,7 +225,7 @@ def _layer_labels(stack: Stack) -> list[str]:
 
 def _shares(reflectance: Any, transmittance: Any) -> dict[str, np.ndarray]:
     shares = {"reflectance": np.asarray(reflectance), "transmittance": np.asarray(transmittance)}
-    absorbed = 1 - sum(shares.values())
+    absorbed = np.asarray(1 - sum(shares.values()))
     return shares | ({"absorptance": absorbed} if np.any(absorbed > 1e-3) else {})
 
 
