@@ -103,4 +103,7 @@ def _light(run: Run, *_: Any) -> Pairs:
     for count in run.ladder([1, 10]):
         problem = run.problem(cases.table(count))
         solution, scalar = run.solve(problem)
-        yield f"light_{count}", run.solve(cases.as_light(problem), solution.resolution)[1]["seconds"], scalar["seconds"]
+        light = cases.as_light(problem)
+        seconds = run.solve(light, solution.resolution)[1]["seconds"]
+        yield f"light_{count}", seconds, scalar["seconds"]
+        yield f"light_gradient_{count}", run.gradient(light, solution.resolution)[1]["gradient_seconds"], seconds

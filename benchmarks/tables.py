@@ -136,7 +136,9 @@ def ratios(rows: Rows) -> str:
         "field_cut": ("A 200 by 200 field cut through the egg box", "its solve"),
         "sweep_point": ("A point of a sweep over 12 angles", "a lone solve"),
         "light_1": ("Light, both polarisations, 1 interface", "scalar, same resolution"),
+        "light_gradient_1": ("The same, with the gradient", "without"),
         "light_10": ("Light, both polarisations, 10 interfaces", "scalar, same resolution"),
+        "light_gradient_10": ("The same, with the gradient", "without"),
     }
     found = ((*names[name], rows[name]["seconds"], rows[name]["base"]) for name in names if name in rows)
     body = ([name, seconds, other, base, seconds / base] for name, other, seconds, base in found)
