@@ -117,7 +117,6 @@ def working_lattice(lattice: Any, top: Any, basis: tuple[Order, ...], shape: tup
         reciprocal = xp.stack([reciprocal[0], reciprocal[0, ::-1] * np.array([-1, 1]) / shape[1]])
     vectors = dual(reciprocal)
     unit = xp.sqrt((vectors**2).sum() / 2 + abs(vectors[0] @ vectors[1]))
-    unit = stop_gradient(unit) if xp is jnp else unit
     return vectors / unit, unit
 
 
