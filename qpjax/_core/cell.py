@@ -90,15 +90,23 @@ def slope_matrices(cell: Cell, face: Face) -> Complex[Array, "2 modes modes"]:
     return jnp.hstack([jnp.zeros((2, 1)), halves, halves.conj()])[:, place[shift[..., 0], shift[..., 1]]]
 
 
+def spectrum_of(mesh: Mesh, symbols: Complex[Array, "... targets"]) -> Complex[Array, "... targets"]:
+    """Return the FFT over the grid of targets."""
+    return jnp.fft.fft2(symbols.reshape(*symbols.shape[:-1], *mesh.target_counts)).reshape(symbols.shape)
+
+
 def project(
     mesh: Mesh,
-    symbols: Complex[Array, "... cols targets"],
+    spectra: Complex[Array, "... cols targets"],
     rows: Int[np.ndarray, "rows 2"],
     cols: Int[np.ndarray, "cols 2"],
 ) -> Complex[Array, "... rows cols"]:
-    """Return the Fourier coefficients, at `rows`, of each symbol times the wave of its own order in `cols`."""
+    """Return the Fourier coefficients, at `rows`, of each symbol times the wave of its own order in `cols`.
+
+    The symbols come as `spectrum_of` gives them.
+    """
     n1, n2 = mesh.target_counts
-    spectrum = jnp.fft.fft2(symbols.reshape(*symbols.shape[:-1], n1, n2)).reshape(*symbols.shape[:-2], -1)
     shift = rows[:, None] - cols
     index = (np.arange(len(cols)) * n1 + shift[..., 0] % n1) * n2 + shift[..., 1] % n2
-    return spectrum.at[..., index.astype(np.int32)].get(mode="promise_in_bounds", unique_indices=True) / (n1 * n2)
+    flat = spectra.reshape(*spectra.shape[:-2], -1)
+    return flat.at[..., index.astype(np.int32)].get(mode="promise_in_bounds", unique_indices=True) / (n1 * n2)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._core.cell import Cell, Face, crests_of, project, relief
+from qpjax._core.cell import Cell, Face, crests_of, project, relief, spectrum_of
 from qpjax._periodize.orders import Orders
 
 
@@ -25,8 +25,9 @@ def curved_port(
     height, slope_x, slope_y = relief(cell, face)
     value, slope = orders.channels(side * height, crests_of(cell, face)[jnp.where(side > 0, 0, 1)])
     tilt = 1j * (orders.kappa[:, :1] * slope_x + orders.kappa[:, 1:] * slope_y) * value
-    receive = project(mesh, jnp.stack([value, side * slope - tilt]), mesh.modes, indices)
-    emit = project(mesh, jnp.stack([side * slope + tilt, value]), -mesh.modes, -indices)
+    spectra = spectrum_of(mesh, jnp.stack([side * slope + tilt, value, side * slope - tilt]))
+    receive = project(mesh, spectra[1:], mesh.modes, indices)
+    emit = project(mesh, spectra[:2], -mesh.modes, -indices)
     return Port(receive.transpose(0, 2, 1, 3), emit.transpose(1, 3, 0, 2))
 
 

@@ -24,7 +24,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from qpjax._core.cell import Cell, Face, project, relief, relief_terms
+from qpjax._core.cell import Cell, Face, project, relief, relief_terms, spectrum_of
 from qpjax._core.mesh import Mesh
 from qpjax._periodize.orders import Medium
 from qpjax._periodize.table import remainder_table
@@ -77,7 +77,7 @@ def _trace_symbols(
 
 def _galerkin(cell: Cell, symbols: Complex[Array, "6 modes targets"]) -> Complex[Array, "2 modes 2 modes"]:
     modes = cell.mesh.modes
-    double, single, adjoint, normals, curl_x, curl_y = project(cell.mesh, symbols, modes, modes)
+    double, single, adjoint, normals, curl_x, curl_y = project(cell.mesh, spectrum_of(cell.mesh, symbols), modes, modes)
     x, y = cell.kappa(modes).T
     hyper = normals - (x[:, None] * x + y[:, None] * y) * single + y[:, None] * curl_x - x[:, None] * curl_y
     return jnp.stack([jnp.stack([double, single], axis=1), jnp.stack([hyper, adjoint], axis=1)])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from qpjax._core.cell import Cell
-from qpjax._core.kernels import cis, green, green_parts
+from qpjax._core.kernels import cis, green
 from qpjax._core.linalg import least_squares
 from qpjax._core.mesh import Mesh, pairs
 from qpjax._periodize import chebyshev
@@ -89,13 +89,11 @@ def far_field(cell: Cell, medium: Medium) -> Complex[Array, "terms nodes"]:
     strengths = least_squares(*_conditions(cell, medium))
     sphere, terms = _sphere(cell.settings.proxies), _height_count(cell.settings.across)
     x, y = cell.position(pairs(*far_nodes(cell.mesh))).T
-    z = LID * np.sqrt((1 + chebyshev.nodes(terms)) / 2)
+    heights = LID * np.sqrt((1 + chebyshev.nodes(terms)) / 2)
     lateral = (x[:, None] - sphere[:, 0]) ** 2 + (y[:, None] - sphere[:, 1]) ** 2
 
-    def at_height(heights: Float[Array, "2"]) -> Complex[Array, " nodes"]:
-        real, imag, _, _ = green_parts(medium.wavenumber, lateral + (heights[:, None, None] - sphere[:, 2]) ** 2)
-        weights = jnp.stack([strengths.real, strengths.imag], axis=1)
-        (a, b), (c, d) = ((part.reshape(-1, len(sphere)) @ weights).T for part in (real, imag))
-        return jax.lax.complex(a - d, b + c).reshape(2, -1).sum(axis=0)
+    def at_height(z: Float[Array, ""]) -> Complex[Array, " nodes"]:
+        upper, lower = (green(medium.wavenumber, lateral + (z - side * sphere[:, 2]) ** 2)[0] for side in (1, -1))
+        return (upper + lower) @ strengths
 
-    return chebyshev.fit(terms) @ jax.lax.map(jax.checkpoint(at_height), np.stack([z, -z], axis=1))
+    return chebyshev.fit(terms) @ jax.lax.map(jax.checkpoint(at_height), heights)
