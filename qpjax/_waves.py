@@ -24,7 +24,7 @@ def coherency(wave: PlaneWave) -> Complex[Array, "*batch cols cols"]:
     return jnp.ones((1, 1)) if jones is None else jones.conj()[..., :, None] * jones[..., None, :]
 
 
-def _as_order(order: Any) -> Order:
+def as_order(order: Any) -> Order:
     try:
         m, n = map(operator.index, order)
     except (TypeError, ValueError):
@@ -119,7 +119,7 @@ class Waves(Frozen):
 
     def _place(self, order: Order) -> tuple[int, bool]:
         """Return where an order is kept, and whether it is. The rest are not coupled, or are below the error."""
-        place = mesh_of(self._settings).places.get(_as_order(order))
+        place = mesh_of(self._settings).places.get(as_order(order))
         return place or 0, place is not None
 
     def _moved(self, order: Order) -> Complex[Array, "*batch parts cols"]:

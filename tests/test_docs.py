@@ -55,3 +55,9 @@ def test_imports_run_one_way():
         modules = [node.module for node in ast.walk(ast.parse(text(path))) if isinstance(node, ast.ImportFrom)]
         for used in {module.split(".")[1] for module in modules if module.startswith("qpjax.")}:
             assert part == "__init__" or level[used] <= level[part], f"{path.name} imports {used}"
+
+
+def test_no_module_imports_another_ones_private_name():
+    for path in (ROOT / "qpjax").rglob("*.py"):
+        imports = [node for node in ast.walk(ast.parse(text(path))) if isinstance(node, ast.ImportFrom)]
+        assert [name.name for node in imports for name in node.names if name.name.startswith("_")] == [], path.name

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from qpjax._files.text import MAX_LINES, parse_table, parse_tables, read_text
+from qpjax._files.table import MAX_LINES, parse_table, parse_tables
+from qpjax._files.text import read_text
 from qpjax._files.units import find_length_unit
 
 CLEAN = "x (µm),z (nm)\n0,1.5\n0.5,-2.25\n1,3e-2\n"

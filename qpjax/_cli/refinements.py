@@ -13,8 +13,9 @@ from qpjax._problem.arrays import to_numpy
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._resolution import Resolution, structure_of
+from qpjax._search import require_memory
 from qpjax._solution import Solution
-from qpjax._solve import _require_memory, solve
+from qpjax._solve import solve
 from qpjax._sweep.jobs import digest_of
 
 _FOLDER = "refinements-1"  # in the compilation cache; the number is the version of the notes in it
@@ -29,7 +30,7 @@ def solve_remembering(stack: Stack, wave: PlaneWave, tol: float) -> Solution:
     note = Path(cache, _FOLDER, f"{digest_of(problem)}-{tol!r}")
     if steps := _noted_steps(note):
         resolution = _ladder(problem, tol)[steps]
-        _require_memory([problem], resolution, tol, True, free_bytes(), [])
+        require_memory([problem], resolution, tol, True, free_bytes(), [])
         solution = solve(stack, wave, resolution)
         if float(solution.error_estimate) <= tol:
             return solution

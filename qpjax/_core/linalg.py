@@ -26,7 +26,7 @@ def real_part_of_product(
     return jnp.concatenate([a.real, -a.imag], axis=-1) @ jnp.concatenate([cos, sin])
 
 
-def _damped(matrix: Complex[Array, "rows cols"]) -> Complex[Array, "rows+cols cols"]:
+def with_damping(matrix: Complex[Array, "rows cols"]) -> Complex[Array, "rows+cols cols"]:
     size = jnp.sqrt(jnp.sum(matrix.real**2 + matrix.imag**2))
     return jnp.concatenate([matrix, (1e-15 * size + 1e-150) * jnp.eye(matrix.shape[1])])
 
@@ -37,7 +37,7 @@ def _least_squares_implicitly(
     # Differentiating the QR gives wrong derivatives beside right values. So, with A the frozen
     # pseudo-inverse, write x = A y, where matrix A y = rhs. On consistent right-hand sides
     # matrix A is the identity, so dy = d(rhs) - d(matrix) x, and likewise at every order.
-    basis, upper = qr(_damped(stop_gradient(matrix)))
+    basis, upper = qr(with_damping(stop_gradient(matrix)))
 
     def pseudo_inverse(y: Complex[Array, " rows"]) -> Complex[Array, " cols"]:
         return triangular_solve(upper, (y.conj() @ basis[: len(matrix)]).conj())
@@ -52,5 +52,5 @@ def _least_squares_implicitly(
 def least_squares(matrix: Complex[Array, "rows cols"], rhs: Complex[Array, " rows"]) -> Complex[Array, " cols"]:
     """Return a solution of a consistent, ill-conditioned system, by damped QR without pivoting."""
     cols = matrix.shape[1]
-    upper = qr_triangle(jnp.column_stack([_damped(matrix), jnp.pad(rhs, (0, cols))]))
+    upper = qr_triangle(jnp.column_stack([with_damping(matrix), jnp.pad(rhs, (0, cols))]))
     return triangular_solve(upper[:cols, :cols], upper[:cols, cols])

@@ -11,7 +11,8 @@ import numpy as np
 from qpjax._files.instruments import is_instrument_file, read_instrument
 from qpjax._files.scan import Scan, require_few_points
 from qpjax._files.scan_table import Columns, from_table
-from qpjax._files.text import Table, checked_size, parse_table, read_text
+from qpjax._files.table import Table, parse_table
+from qpjax._files.text import checked_size, read_text
 from qpjax._files.units import METRES, find_length_unit, length_unit
 
 MAX_BINARY_BYTES = 256 * 2**20

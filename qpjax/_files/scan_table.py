@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from qpjax._files import scan_header
 from qpjax._files.scan import Scan, even_step, from_line, from_points
-from qpjax._files.text import Table
+from qpjax._files.table import Table
 from qpjax._files.units import METRES, find_length_unit
 
 Columns = Sequence[int] | Literal["all"] | None

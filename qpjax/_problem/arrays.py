@@ -112,3 +112,9 @@ def _numeric(value: Any, name: str) -> Any:
     except (TypeError, ValueError, OverflowError):
         pass
     raise ValueError(f"`{name}` must be a number or a regular array of numbers, but is {reprlib.repr(value)}.")
+
+
+def as_positive(value: float, name: str) -> float:
+    if is_traced(value) or not float(as_real(value, name, 0)) > 0:
+        raise ValueError(f"`{name}` must be a positive number that is not traced, but is {value}.")
+    return float(value)

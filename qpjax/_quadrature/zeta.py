@@ -27,14 +27,14 @@ from qpjax._core.linalg import real_part_of_product
 from qpjax._quadrature.lattice_sums import lattice_sum
 
 
-def _directions(rays: int) -> Float[np.ndarray, "rays 2"]:
+def ray_directions(rays: int) -> Float[np.ndarray, "rays 2"]:
     """Return unit vectors on half a circle. The opposite rays give the same terms."""
     theta = pi * np.arange(rays) / rays
     return np.stack([np.cos(theta), np.sin(theta)], axis=-1)
 
 
 @cache
-def _rule(
+def zeta_rule(
     terms: int, rays: int, taper: float = np.inf
 ) -> tuple[Int[np.ndarray, "monomials 2"], Float[np.ndarray, "monomials terms rays"]]:
     """Return the exponents (a, b), and the weights that turn a kernel's series into the coefficient of u^a v^b.
@@ -48,20 +48,20 @@ def _rule(
     for j in range(0, terms, 2):
         sums = [lattice_sum(j - 1, harmonic) if j * harmonic <= taper else 0 for harmonic in harmonics.tolist()]
         weights[j] = np.array(sums) @ cosines
-    x, y = _directions(rays).T
+    x, y = ray_directions(rays).T
     exponents = [(a, b) for a in range(terms) for b in range(terms - a)]
     rule = [weights[a + b : a + b + terms] * x**a * y**b / (factorial(a) * factorial(b)) for a, b in exponents]
     return np.array(exponents), np.array(rule)
 
 
-def _times(a: Float[Array, "terms ..."], b: Float[Array, "terms ..."]) -> Float[Array, "terms ..."]:
+def series_product(a: Float[Array, "terms ..."], b: Float[Array, "terms ..."]) -> Float[Array, "terms ..."]:
     """Return the product of two series, cut to their length."""
     padded = jnp.pad(b, [(len(b) - 1, 0)] + [(0, 0)] * (b.ndim - 1))
     return sum((a[i] * padded[len(b) - 1 - i : 2 * len(b) - 1 - i] for i in range(1, len(a))), a[0] * b)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _half_powers(
+def half_powers(
     q: Float[Array, "terms rays targets"], first: int, count: int
 ) -> Float[Array, "terms count rays targets"]:
     """Return the series of q^(n - 3/2) for `count` n from `first`, by the recurrence that y' q = alpha q' y gives."""
@@ -73,12 +73,12 @@ def _half_powers(
     return jnp.stack(series)
 
 
-@_half_powers.defjvp
+@half_powers.defjvp
 def _half_powers_jvp(first: int, count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # d(q^alpha) = alpha q^(alpha - 1) dq is one product, where the recurrence's own derivative is dozens.
-    series = _half_powers(primals[0], first - 1, count + 1)
+    series = half_powers(primals[0], first - 1, count + 1)
     alpha = first + np.arange(count)[:, None, None] - 1.5
-    return series[:, 1:], _times(alpha * series[:, :-1], tangents[0][:, None])
+    return series[:, 1:], series_product(alpha * series[:, :-1], tangents[0][:, None])
 
 
 def _radial_series(
@@ -92,7 +92,7 @@ def _radial_series(
     shift = np.array([np.eye(terms, k=-2 * j) for j in range(-1, len(n) + 1)])  # times rho^(2j)
     parts = [(value.real, shift[:-1]), (value.imag, shift[:-1]), (slope.real, shift[1:]), (slope.imag, shift[1:])]
     matrix = jnp.stack([weights[:, None, None] * shifts for weights, shifts in parts])
-    series = jnp.einsum("cnij,jnrx->ircx", matrix, _half_powers(q, 0, len(n) + 1))
+    series = jnp.einsum("cnij,jnrx->ircx", matrix, half_powers(q, 0, len(n) + 1))
     return series.reshape(*q.shape[:2], 2, 2, -1)
 
 
@@ -101,17 +101,17 @@ def _kernel_series(
 ) -> Float[Array, "terms rays 10 targets"]:
     """Return the series of rho times each of the five kernels, as real and imaginary part."""
     mesh = cell.mesh
-    steps = _directions(cell.settings.rays) / mesh.counts
+    steps = ray_directions(cell.settings.rays) / mesh.counts
     phases = np.asarray(cell.harmonic_phases(steps))
     taylor = np.concatenate([(1j * phases) ** j / factorial(j) for j in range(terms + 2)]).T
     along = real_part_of_product(terms_at, jnp.asarray(taylor.real), jnp.asarray(taylor.imag))
     height, slope_x, slope_y = along.reshape(3, -1, terms + 2, len(steps)).transpose(0, 2, 3, 1)
     rise, bend = height[1:-1], height[2:]
-    q = _times(rise, rise) + np.eye(terms, 1)[..., None] * jnp.sum(cell.position(steps) ** 2, axis=1)[:, None]
+    q = series_product(rise, rise) + np.eye(terms, 1)[..., None] * jnp.sum(cell.position(steps) ** 2, axis=1)[:, None]
     radial = _radial_series(wavenumber, q)
     # (target - source).N is -rho^2 bend at the target; at the source, term j has -(j + 1) times that.
     factors = jnp.stack([slope_x[:terms], slope_y[:terms], -np.arange(1, terms + 1)[:, None, None] * bend, -bend], 2)
-    products = _times(factors.reshape(terms, len(steps), 2, 2, 1, -1), radial[:, :, :, None])
+    products = series_product(factors.reshape(terms, len(steps), 2, 2, 1, -1), radial[:, :, :, None])
     return jnp.concatenate([radial[:, :, 0], products.reshape(terms, len(steps), 8, -1)], axis=2)
 
 
@@ -123,7 +123,7 @@ def zeta_symbols(
     `terms_at` holds the face's Fourier terms at the targets.
     """
     mesh, terms = cell.mesh, cell.settings.order - 2
-    exponents, rule = _rule(terms, cell.settings.rays, cell.settings.taper)
+    exponents, rule = zeta_rule(terms, cell.settings.rays, cell.settings.taper)
     series = _kernel_series(cell, wavenumber, terms_at, terms)
     coefficients = rule.reshape(len(rule), -1) @ series.reshape(terms * cell.settings.rays, -1)
     coefficients = coefficients.reshape(len(rule), 5, 2, -1)

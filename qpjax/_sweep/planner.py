@@ -9,7 +9,7 @@ from qpjax._errors import AccuracyError
 from qpjax._planning.choose import first_plan
 from qpjax._planning.memory import predicted_bytes
 from qpjax._resolution import Resolution, structure_of
-from qpjax._solve import _next_resolution, _require_memory
+from qpjax._search import next_resolution, require_memory
 from qpjax._sweep.jobs import Batch, Job, digest_of
 from qpjax._system.model import layout_of
 
@@ -76,7 +76,7 @@ class Planner:
     def _plan_alone(self, job: Job) -> bool:
         try:
             job.own = self._resolution([job])
-            _require_memory([job.problem], job.own, self.tol, self.interior, self.limit, [])
+            require_memory([job.problem], job.own, self.tol, self.interior, self.limit, [])
         except Exception as error:
             self.fail(job, error)
             return False
@@ -95,8 +95,8 @@ class Planner:
     def _finer(self, job: Job) -> Resolution | None:
         estimates = [estimate for _, estimate in job.tried]
         try:
-            resolution = _next_resolution(job.tried[-1][0], self.tol, estimates)
-            _require_memory([job.problem], resolution, self.tol, self.interior, self.limit, estimates)
+            resolution = next_resolution(job.tried[-1][0], self.tol, estimates)
+            require_memory([job.problem], resolution, self.tol, self.interior, self.limit, estimates)
         except AccuracyError as error:
             if job.tried[0][0] == job.own:
                 self.fail(job, error)

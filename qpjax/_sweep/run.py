@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from qpjax._errors import AccuracyError
 from qpjax._planning.memory import free_bytes
-from qpjax._problem.arrays import require_x64
+from qpjax._problem.arrays import as_positive, require_x64
 from qpjax._progress import Progress
-from qpjax._solve import _LEAST_TOLERANCE, _positive
+from qpjax._search import LEAST_TOLERANCE
 from qpjax._sweep.axes import as_axes, shape_of
 from qpjax._sweep.checkpoint import Checkpoint
 from qpjax._sweep.dataset import dataset_of, require_free_names
@@ -53,10 +53,10 @@ def sweep(
         ValueError: for bad arguments, or a checkpoint of another sweep.
     """
     require_x64()
-    tol, interior, executor, grid = _positive(tol, "tol"), bool(interior), as_executor(executor), as_axes(axes)
-    limit = free_bytes() if memory_limit is None else _positive(memory_limit, "memory_limit")
-    if tol < _LEAST_TOLERANCE:
-        raise AccuracyError(f"No point can meet tol={tol:g} in 64-bit numbers. Use {_LEAST_TOLERANCE:g} or more.")
+    tol, interior, executor, grid = as_positive(tol, "tol"), bool(interior), as_executor(executor), as_axes(axes)
+    limit = free_bytes() if memory_limit is None else as_positive(memory_limit, "memory_limit")
+    if tol < LEAST_TOLERANCE:
+        raise AccuracyError(f"No point can meet tol={tol:g} in 64-bit numbers. Use {LEAST_TOLERANCE:g} or more.")
     require_free_names(grid)
     built, total = build_all(build, grid), math.prod(shape_of(grid))
     identity = {"tol": tol, "interior": interior, "axes": {axis.name: axis.labels.tolist() for axis in grid}}

@@ -10,7 +10,7 @@ import numpy as np
 
 from qpjax._core.settings import Order
 from qpjax._solution import Solution
-from qpjax._waves import Waves, _as_order
+from qpjax._waves import Waves, as_order
 from qpjax.design._derivatives import Problem
 from qpjax.design._space import Vector
 
@@ -26,7 +26,7 @@ class _WatchedWaves(Waves):
 
     def efficiency(self, order: Order) -> Any:
         if self._tell:
-            self._tell(_as_order(order))
+            self._tell(as_order(order))
         return super().efficiency(order)
 
 

@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 from qpjax._errors import AccuracyError
 from qpjax._planning.choose import first_plan
 from qpjax._planning.memory import free_bytes, unknowns_per_face
-from qpjax._problem.arrays import to_numpy
+from qpjax._problem.arrays import as_positive, to_numpy
 from qpjax._resolution import Resolution, structure_of
-from qpjax._solve import _LEAST_TOLERANCE, _positive, _require_memory
+from qpjax._search import LEAST_TOLERANCE, require_memory
 from qpjax._system.model import layout_of
 from qpjax.design._derivatives import Problem
 from qpjax.design._problems import Problems
@@ -56,9 +56,9 @@ class Ladder:
     """The present resolution of each problem, and the way up from it."""
 
     def __init__(self, problems: Problems, tol: float, starts: Sequence[Vector]) -> None:
-        self._problems, self.tol = problems, _positive(tol, "tol")
-        if self.tol < _LEAST_TOLERANCE:
-            raise AccuracyError(f"tol={tol:g} is below what 64-bit numbers allow. Use {_LEAST_TOLERANCE:g} or more.")
+        self._problems, self.tol = problems, as_positive(tol, "tol")
+        if self.tol < LEAST_TOLERANCE:
+            raise AccuracyError(f"tol={tol:g} is below what 64-bit numbers allow. Use {LEAST_TOLERANCE:g} or more.")
         self.trusted = max(min(_TRUSTED * self.tol, _NEVER_TRUSTED), 3 * self.tol)
         count = max(problems.kinds) + 1
         self.move_to(Rung(np.array([starts] * count), np.zeros(count, int)))
@@ -117,5 +117,5 @@ class Ladder:
             resolution = Resolution(orders, first_plan(like, self.tol))
         for _ in range(refinements):
             resolution = resolution.refined()
-        _require_memory(like, resolution, self.tol, True, free_bytes(), [])
+        require_memory(like, resolution, self.tol, True, free_bytes(), [])
         return resolution

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qpjax._problem.arrays import as_positive
 from qpjax._problem.harmonics import harmonics
 from qpjax._problem.stack import Stack
-from qpjax._solve import _positive
 from qpjax.design._derivatives import Leaves, Mask, Problem, select, substitute
 
 _SAMPLES_PER_WAVE = 32  # so that a sample comes within about 0.5 % of each peak
@@ -56,7 +56,7 @@ def min_thickness(thickness: float, *, weight: float = 0.01) -> Limit:
 
 
 def _limit(name: str, load: Callable[[Stack, float], Array], value: float, weight: float) -> Limit:
-    return Limit(name, load, _positive(value, name), _positive(weight, "weight"))
+    return Limit(name, load, as_positive(value, name), as_positive(weight, "weight"))
 
 
 def _sampled(stack: Stack, derivatives: int) -> Float[Array, "faces components rows columns"]:

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qpjax._core.settings import Order
-from qpjax._problem.arrays import as_real
+from qpjax._problem.arrays import as_positive, as_real
 from qpjax._solution import Solution
-from qpjax._solve import _positive
-from qpjax._waves import Waves, _as_order
+from qpjax._waves import Waves, as_order
 
 Objective = Callable[[Any, Any], Float[Array, ""]]
 Side = Literal["reflected", "transmitted"]
@@ -22,7 +21,7 @@ def match(targets: Mapping[Order, float], side: Side = "reflected") -> Objective
     """Return the sum of (efficiency - target)^2 over the orders in `targets`; over a list, its mean."""
     if not isinstance(targets, Mapping) or not targets:
         raise ValueError(f"`targets` must map orders to efficiencies, as in {{(1, 0): 0.4}}, but is {targets!r}.")
-    shares = {_as_order(order): float(as_real(share, "targets", 0)) for order, share in targets.items()}
+    shares = {as_order(order): float(as_real(share, "targets", 0)) for order, share in targets.items()}
     if not (all(share >= 0 for share in shares.values()) and sum(shares.values()) <= 1 + 1e-12):
         raise ValueError(f"`targets` are {shares}. Give shares of the power, from 0, that sum to at most 1.")
     waves = _side(side)
@@ -31,7 +30,7 @@ def match(targets: Mapping[Order, float], side: Side = "reflected") -> Objective
 
 def maximize_order(order: Order, side: Side = "reflected") -> Objective:
     """Return minus an order's efficiency; over a list, its mean."""
-    order, waves = _as_order(order), _side(side)
+    order, waves = as_order(order), _side(side)
     return _mean(lambda solution: -waves(solution).efficiency(order))
 
 
@@ -57,7 +56,7 @@ def worst_case(objective: Objective, *, softness: float = 0.01) -> Objective:
 
     The result is never below the largest, and at most `softness` times the logarithm of their number above it.
     """
-    softness = _positive(softness, "softness")
+    softness = as_positive(softness, "softness")
 
     def worst(solutions: Any, params: Any) -> Array:
         values = jnp.array([objective(solution, params) for solution in _listed(solutions)])

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float, Inexact
 
 from qpjax._core.kernels import cis, green_parts
-from qpjax._core.linalg import _damped, matmul
+from qpjax._core.linalg import matmul, with_damping
 from qpjax.published._geometry import Points, square
 
 
@@ -122,7 +122,7 @@ def proxy_response(layer: Layer, faces: list[Points], lid: Lid | None) -> list[C
         w = -jnp.concatenate([waves, 1j * lid.vectors[:, 2] * waves])
         q = jnp.block([[q, jnp.zeros((len(q), w.shape[1]))], [_traces(layer, lid.points), w]])
         c.append([potentials(layer.near, lid.points, face) for face in faces])
-    basis, upper = jnp.linalg.qr(_damped(q))
+    basis, upper = jnp.linalg.qr(with_damping(q))
     return jnp.split(solve_triangular(upper, matmul(-basis[: len(q)].conj().T, jnp.block(c))), len(faces), axis=1)
 
 

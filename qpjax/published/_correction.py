@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from qpjax._quadrature.zeta import _directions, _half_powers, _rule, _times
+from qpjax._quadrature.zeta import half_powers, ray_directions, series_product, zeta_rule
 
 _RAYS = 48
 
@@ -35,20 +35,20 @@ def _series(
     terms = along.shape[1] - 2
     rise, bend, slopes = along[0, 1:-1], along[0, 2:], along[1:, :terms]
     one, last = np.eye(terms, 1)[..., None], (terms + 1) // 2
-    half_powers = _half_powers(_times(rise, rise) + one * squares[:, None], 0, last + 2)
+    q_powers = half_powers(series_product(rise, rise) + one * squares[:, None], 0, last + 2)
     value = first = second = jnp.zeros(rise.shape, complex)  # rho F0, rho F1 and rho^3 F2
     for n in range(1, last + 1):  # the term n = 0 is the same in both layers
         weight = (-1) ** n * (wavenumbers[0] ** (2 * n) - wavenumbers[1] ** (2 * n)) / (4 * pi * factorial(2 * n))
-        value += weight * _shifted(half_powers[:, n + 1], 2 * n)
-        first += weight * (2 * n - 1) * _shifted(half_powers[:, n], 2 * n - 2)
-        second += weight * (2 * n - 1) * (2 * n - 3) * _shifted(half_powers[:, n - 1], 2 * n - 2)
+        value += weight * _shifted(q_powers[:, n + 1], 2 * n)
+        first += weight * (2 * n - 1) * _shifted(q_powers[:, n], 2 * n - 2)
+        second += weight * (2 * n - 1) * (2 * n - 3) * _shifted(q_powers[:, n - 1], 2 * n - 2)
     at_target, at_source = -bend, bend * np.arange(1, terms + 1)[:, None, None]  # N.d and N'.d, over rho^2
     normals = (slopes[:, :1] * slopes).sum(axis=0) + one
     double, adjoint, cross = (
-        _shifted(_times(*pair), 2)
-        for pair in ((-at_source, first), (at_target, first), (_times(at_target, at_source), second))
+        _shifted(series_product(*pair), 2)
+        for pair in ((-at_source, first), (at_target, first), (series_product(at_target, at_source), second))
     )
-    return jnp.array([[double, value], [-_times(normals, first) - cross, adjoint]])
+    return jnp.array([[double, value], [-series_product(normals, first) - cross, adjoint]])
 
 
 def _derivatives(phase: Float[Array, ""], count: int, terms: int) -> Complex[Array, "terms count count"]:
@@ -69,10 +69,10 @@ def correction(
     order: int,
 ) -> Complex[Array, "2*nodes 2*nodes"]:
     """Return what the punctured sum misses in a diagonal block, without the quadrature weight."""
-    terms, steps = order - 2, _directions(_RAYS) * periods / count
+    terms, steps = order - 2, ray_directions(_RAYS) * periods / count
     taylor = jnp.stack([(1j * steps @ waves.T) ** j / factorial(j) for j in range(terms + 2)])
     along = jnp.einsum("cxh,jrh->cjrx", face_terms, taylor).real
-    exponents, rule = _rule(terms, _RAYS)
+    exponents, rule = zeta_rule(terms, _RAYS)
     table = np.zeros((terms, terms, terms, _RAYS))
     table[tuple(exponents.T)] = rule
     weights = -jnp.einsum("abjr,tsjrx->abtsx", table, _series(wavenumbers, along, (steps**2).sum(axis=1)))

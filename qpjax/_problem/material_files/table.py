@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from qpjax._files.text import Table, parse_table, parse_tables
+from qpjax._files.table import Table, parse_table, parse_tables
 from qpjax._files.units import METRES, as_length_unit, find_length_unit
 from qpjax._problem.material_files.curves import Entry, tabulated
 
