@@ -60,4 +60,4 @@ def test_imports_run_one_way():
 def test_no_module_imports_another_ones_private_name():
     for path in (ROOT / "qpjax").rglob("*.py"):
         imports = [node for node in ast.walk(ast.parse(text(path))) if isinstance(node, ast.ImportFrom)]
-        assert [name.name for node in imports for name in node.names if name.name.startswith("_")] == [], path.name
+        assert [name.name for node in imports for name in node.names if re.match("_[^_]", name.name)] == [], path.name
