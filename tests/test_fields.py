@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import qpjax as qp
+from qpjax._fields import refine
 
 K = 2 * np.pi / 0.8
 FLAT = qp.Surface.flat(0.0)
@@ -193,3 +194,14 @@ def test_only_near_points_need_a_finer_solve_and_it_must_fit(sound):
     np.testing.assert_array_equal(strict.field(far), sound.field(far))
     with pytest.raises(qp.AccuracyError, match=r"tol=1e-10.*memory_limit is 1e-06 GB.*solution.resolution"):
         strict.field(ACROSS)
+
+
+def test_a_bound_that_is_too_high_off_the_face_causes_no_finer_solve(sound, monkeypatch):
+    points = np.stack([above(WAVY, 0.25), above(WAVY, -0.25)])
+    expected, bound = sound.field(points), refine._errors
+    # As on a steep face, the bound passes the allowance, though the last ring adds little at the points.
+    monkeypatch.setattr(refine, "_errors", lambda *args: tuple(1e5 * part for part in bound(*args)))
+    refiner = replace(sound._refiner, tol=1e-5, memory_limit=1e3)
+    np.testing.assert_array_equal(sound._replace(_refiner=refiner).field(points), expected)
+    with pytest.raises(qp.AccuracyError, match="finer solve"):
+        sound._replace(_refiner=replace(refiner, tol=1e-12)).field(points)

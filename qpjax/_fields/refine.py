@@ -6,11 +6,13 @@ off by the tail itself. That error lies in the highest modes, so it dies quickly
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from qpjax._errors import AccuracyError
 from qpjax._fields.places import Places
@@ -20,6 +22,7 @@ from qpjax._resolution import Resolution
 from qpjax._system.model import Model
 
 _ALLOWANCE = 10  # the error of a field, in tolerances
+_RING_MARGIN = 5  # the most that the modes left out add to a field, in units of what the last ring adds
 _MOST_TRIES = 3
 _MOST_GROWTH = 2.5  # of the modes' radius in one step: a rate that is measured on few modes is not trusted further
 
@@ -30,6 +33,17 @@ class Interior(NamedTuple):
     resolution: Resolution
     model: Model
     traces: Complex[Any, "*batch faces 2 parts 2 modes cols"]
+
+
+class _Rings(NamedTuple):
+    """The modes of each face, in rings counted from the outside."""
+
+    radii: Float[np.ndarray, " modes"]
+    edge: Float[np.ndarray, "faces 1"]
+    width: Float[np.ndarray, "faces 1"]
+
+    def members(self, ring: int) -> Bool[np.ndarray, "faces modes"]:
+        return (self.radii > self.edge - (ring + 1) * self.width) & (self.radii <= self.edge - ring * self.width)
 
 
 def _clearances(model: Model, places: Places | None) -> Float[np.ndarray, "faces 2"]:
@@ -64,26 +78,36 @@ def _spectra(
     return sizes * ~(layout.is_wall[:, None] & [False, True])[..., None]
 
 
+def _rings(model: Model) -> _Rings:
+    settings, mesh = model.cell.settings, model.cell.mesh
+    radii = np.linalg.norm(mesh.modes @ np.linalg.inv(mesh.lattice).T, axis=1)
+    edge = np.where(model.layout.is_curved, settings.modes, settings.channels)[:, None]
+    return _Rings(radii, edge, np.maximum(settings.modes - settings.coarse_modes, 0.2 * edge))
+
+
 def _errors(model: Model, traces: np.ndarray, places: Places | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the field's error from each side of each face, and how fast its logarithm falls with that of the radius.
 
     The error is the sum of the modes that were left out, found by continuing the decay of the last rings.
     """
-    settings, mesh = model.cell.settings, model.cell.mesh
-    radii = np.linalg.norm(mesh.modes @ np.linalg.inv(mesh.lattice).T, axis=1)
+    radii, edge, width = rings = _rings(model)
     spectra = _spectra(model, traces, radii)
-    edge = np.where(model.layout.is_curved, settings.modes, settings.channels)[:, None]
-    width = np.maximum(settings.modes - settings.coarse_modes, 0.2 * edge)
-    outer, inner = (
-        (spectra * ((radii > edge - (j + 1) * width) & (radii <= edge - j * width))[:, None]).sum(axis=-1)
-        for j in (0, 1)
-    )
+    outer, inner = ((spectra * rings.members(j)[:, None]).sum(axis=-1) for j in (0, 1))
     ratio = np.clip(outer / (inner + 1e-300), 0.03, 0.7)
     fading = 2 * np.pi * edge * _clearances(model, places)
     k = model.media.wavenumber[model.layout.beside]
     evanescence = np.sqrt(np.clip(1 - ((k.real + np.linalg.norm(model.cell.bloch)) / (2 * np.pi * edge)) ** 2, 1e-9, 1))
     fading = np.minimum(fading * evanescence, 700)
     return 2 * outer * ratio / (1 - ratio) * np.exp(-fading), fading - np.log(ratio) * edge / width
+
+
+def _measured_error(interior: Interior, field: Callable[[Interior], Array]) -> float:
+    """Return the field's error, judged by what the last ring of modes adds to it at the points themselves."""
+    model, keep = interior.model, _rings(interior.model).members(0)
+    ring = np.asarray(interior.traces) * keep[:, None, None, None, :, None]
+    with jax.core.eval_context():
+        added = field(Interior(interior.resolution, replace(model, incident=0 * model.incident), jnp.asarray(ring)))
+        return _RING_MARGIN * float(abs(added).max(initial=0))
 
 
 def _with_radius(resolution: Resolution, radius: float) -> Resolution:
@@ -104,15 +128,20 @@ class Refiner:
     memory_limit: float | None
     finest: Interior | None = None
 
-    def interior_for(self, first: Interior, places: Places | None) -> Interior:
-        """Return traces that give the field to the allowance at these places, or anywhere if they are not known."""
+    def interior_for(self, first: Interior, places: Places | None, field: Callable[[Interior], Array]) -> Interior:
+        """Return traces that give the `field` to the allowance at these places, or anywhere if they are not known."""
         allowed = _ALLOWANCE * self.tol
         for tries in range(_MOST_TRIES + 1):
             interior = self.finest or first
             if not len(interior.model.layout.curved):
                 return interior
-            errors, rates = _errors(to_numpy(interior.model), np.asarray(interior.traces), places)
+            errors_at = partial(_errors, to_numpy(interior.model), np.asarray(interior.traces))
+            errors, rates = errors_at(places)
             if errors.max() <= allowed:
+                return interior
+            # Well off a steep face, that bound can be a thousand times too high. Measure before solving again.
+            is_off_the_faces = (errors <= np.maximum(0.1 * errors_at(None)[0], allowed)).all()
+            if is_off_the_faces and _measured_error(interior, field) <= allowed:
                 return interior
             if tries < _MOST_TRIES:
                 growth = 1 + (np.log(np.maximum(2 * errors / allowed, 1)) / rates).max()

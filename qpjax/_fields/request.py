@@ -45,12 +45,22 @@ def _in_chunks(points: Float[Array, "points 3"], is_eager: bool) -> Float[Array,
     return namespace(points).pad(points, [(0, -count % step if count else step), (0, 0)]).reshape(-1, size, 3)
 
 
-def _known_places(interior: Interior, chunks: Float[Array, "chunks size 3"], count: int) -> Places | None:
-    if is_traced(chunks):
-        return None
+def _known_places(interior: Interior, chunks: Float[Array, "chunks size 3"], count: int) -> Places:
     with jax.core.eval_context():
         places = locate(interior.model, chunks)
     return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(-1, *leaf.shape[2:])[:count], places)
+
+
+def _evaluate_batch(
+    interior: Interior, wave: PlaneWave, chunks: Float[Array, "chunks size 3"], count: int, quantity: Quantity
+) -> Complex[Array, "... points cols"]:
+    batch = interior.traces.shape[:-6]
+    source = (interior.model, interior.traces, np.ones((*batch, 1), complex) if wave.jones is None else wave.jones)
+    one = partial(evaluate, points=chunks, count=count, rule=rule_of(interior.resolution), quantity=quantity)
+    if not batch:
+        return one(*source)[:count]
+    members = jax.tree.map(lambda leaf: jnp.reshape(leaf, (prod(batch), *leaf.shape[len(batch) :])), source)
+    return jax.lax.map(lambda member: one(*member), members)[:, :count]  # under vmap no chunk could be skipped
 
 
 def field_at(
@@ -63,16 +73,11 @@ def field_at(
             "and average their intensities."
         )
     points = _as_points(points)
-    count, batch = prod(points.shape[:-1]), interior.traces.shape[:-6]
+    count = prod(points.shape[:-1])
     chunks = _in_chunks(points.reshape(count, 3), is_eager=not is_traced(points, interior, wave))
+    field = partial(_evaluate_batch, wave=wave, chunks=chunks, count=count, quantity=quantity)
     if refiner is not None:
-        interior = refiner.interior_for(interior, _known_places(interior, chunks, count))
-    source = (interior.model, interior.traces, np.ones((*batch, 1), complex) if wave.jones is None else wave.jones)
-    one = partial(evaluate, points=chunks, count=count, rule=rule_of(interior.resolution), quantity=quantity)
-    if batch:  # not vmap, under which no chunk could be skipped
-        members = jax.tree.map(lambda leaf: jnp.reshape(leaf, (prod(batch), *leaf.shape[len(batch) :])), source)
-        values = jax.lax.map(lambda member: one(*member), members)
-    else:
-        values = one(*source)
+        places = None if is_traced(chunks, wave) else _known_places(interior, chunks, count)
+        interior = refiner.interior_for(interior, places, field)
     own = (3,) * ((wave.jones is not None) + quantity.gradient)
-    return values[..., :count, :].reshape(batch + points.shape[:-1] + own)
+    return field(interior).reshape(interior.traces.shape[:-6] + points.shape[:-1] + own)
