@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 import tempfile
 
 import pytest
@@ -23,3 +24,11 @@ def pytest_configure(config: pytest.Config) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     # Not through the environment: a script run in a subprocess must turn this on itself, as it would for a user.
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """pyplot keeps figures for the whole process, so one test's would otherwise be counted by the next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -7,12 +7,6 @@ import pytest
 import qpjax as qp
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def glass():
     stack = qp.Stack.optical(1.0, 0.8, [1.0, 1.5], [qp.Surface.flat()])
