@@ -93,9 +93,8 @@ def test_the_sweep_matches_a_dense_solve(size, rank):
             return 2 * (block_lu.eliminate(row[0], below, row[1]),)
 
         start = block_lu.placeholder(jax.tree.map(lambda leaf: leaf[0], rows))
-        return block_lu.substitute(
-            jax.lax.scan(step, start, (rows, np.arange(count) == count - 1), reverse=True)[1], rhs
-        )
+        factors = jax.lax.scan(step, start, (rows, np.arange(count) == count - 1), reverse=True)[1]
+        return block_lu.substitute(lambda i: jax.tree.map(lambda leaf: leaf[i], factors), rhs)
 
     expected = np.linalg.solve(matrix.reshape(count * size, -1), rhs.reshape(-1, 2))
     np.testing.assert_allclose(sweep(rows, rhs).reshape(-1, 2), expected, atol=1e-9)

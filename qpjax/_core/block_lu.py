@@ -4,11 +4,12 @@ Elimination runs upward, from the last block row to the first, since only the fi
 right-hand side in a forward solve. Each function here is one step, for a `lax.scan` to drive.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Bool, Complex, Int
 
 from qpjax._core.factor import Factored, factored
 from qpjax._core.linalg import matmul
@@ -77,19 +78,22 @@ def extend_descent(total: Product, factor: Factor, is_first_step: Bool[Array, ""
     return Product(jax.lax.cond(is_first_step, lambda: step, lambda: total.times(step)), factor.descent.right)
 
 
-def substitute(factors: Factor, rhs: Complex[Array, "rows size cols"]) -> Complex[Array, "rows size cols"]:
-    """Return the solution, from the factors of all rows stacked on a leading axis."""
+def substitute(
+    factor_of: Callable[[Int[Array, ""]], Factor], rhs: Complex[Array, "rows size cols"]
+) -> Complex[Array, "rows size cols"]:
+    """Return the solution, given each row's factor on demand. Transposing this copies no factor."""
 
-    def upward(below: Array, row: tuple[Factor, Array]) -> tuple[Array, Array]:
-        factor, b = row
+    @jax.checkpoint
+    def upward(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, b = factor_of(row[0]), row[1]
         partial = factor.solve(b if factor.up is None else b - factor.up.times(below))
         return partial, partial
 
-    def downward(inherited: Array, row: tuple[Product | None, Array]) -> tuple[Array, Array]:
-        descent, partial = row
-        x = partial + inherited
+    @jax.checkpoint
+    def downward(inherited: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        descent, x = factor_of(row[0]).descent, row[1] + inherited
         return inherited if descent is None else descent.times(x), x
 
-    zero = jnp.zeros_like(rhs[0])
-    _, partial = jax.lax.scan(upward, zero, (factors, rhs), reverse=True)
-    return jax.lax.scan(downward, zero, (factors.descent, partial))[1]
+    zero, indices = jnp.zeros_like(rhs[0]), jnp.arange(len(rhs))
+    _, partial = jax.lax.scan(upward, zero, (indices, rhs), reverse=True)
+    return jax.lax.scan(downward, zero, (indices, partial))[1]

@@ -40,7 +40,8 @@ def predicted_bytes(settings: Settings, layout: Layout, interior: bool) -> float
     factor = size**2 + 4 * size * rank
     assembly = 20 * targets * modes + 30 * max(50_000, 8 * sources) + 40 * settings.up * sources
     proxies = 24 * settings.proxies**2 + 6 * settings.across**2 * settings.proxies
-    kept = curved * (row + factor) + 10 * layout.faces * size * (1 + (parts > 1)) if interior else 0
+    repeated = 8 * modes * channels + 2 * size * rank
+    kept = curved * (row + factor - repeated) + 10 * layout.faces * size * (1 + (parts > 1)) if interior else 0
     far = curved * settings.across**3
     return _COMPLEX * (max(assembly + 5 * row + 6 * factor, proxies) + kept + far + order_by_order)
 

@@ -23,6 +23,7 @@ from qpjax._core.block_lu import Factor, Product
 from qpjax._core.derivatives import differentiated_as
 from qpjax._core.trees import zeros_like
 from qpjax._physics import Physics, Traces
+from qpjax._system.kept import Kept
 from qpjax._system.row import Row, dense, respond
 
 Incoming = Complex[Array, "faces 2 parts 2 modes cols"]
@@ -101,7 +102,7 @@ def _sweep(chain: Chain, incoming: Traces, keep: bool) -> tuple[Any, Ends | None
         sweeps = [row and _advance(sweep, row, physics, last - index) for sweep, row in zip(sweeps, rows)]
         if not keep:
             bottom = jax.lax.cond(index == last, lambda: _uncoupled(rows[0]), lambda: bottom)
-        return (sweeps, [*map(_uncoupled, rows)], bottom), (rows[0], sweeps[0].factor) if keep else None
+        return (sweeps, [*map(_uncoupled, rows)], bottom), Kept.of(rows[0], sweeps[0].factor) if keep else None
 
     starts = [row and _start(row, physics, descend) for row, descend in zip(shapes, (not keep, True))]
     # The first row is needed afterwards for its frame, and the last for its traces below.
@@ -112,23 +113,23 @@ def _sweep(chain: Chain, incoming: Traces, keep: bool) -> tuple[Any, Ends | None
     return kept if keep else (_ends(sweeps[0], first[0], physics, incoming), bottom), coarse
 
 
-def _respond_all(row_of: Callable[[Any], Row], keys: Any, physics: Physics, state: State) -> State:
+def _respond_all(row_of: Callable[[Int[Array, ""]], Row], physics: Physics, state: State) -> State:
     """Return the conditions on a state's traces, and the traces and moments of its densities."""
 
     @jax.checkpoint
-    def one(inputs: tuple[Any, Traces, Traces, Array]) -> tuple[Array, Array, Array]:
-        key, x, x_next, traces = inputs
-        row = row_of(key)
+    def one(inputs: tuple[Array, Traces, Traces, Array]) -> tuple[Array, Array, Array]:
+        index, x, x_next, traces = inputs
+        row = row_of(index)
         given, moments = respond(row, x, x_next)
         return physics.conditions(row.frame(), *traces), jnp.stack(given), jnp.stack(moments)
 
     x = state.densities
-    conditions, traces, moments = jax.lax.map(one, (keys, x, jnp.roll(x, -1, axis=0), state.traces))
+    conditions, traces, moments = jax.lax.map(one, (jnp.arange(len(x)), x, jnp.roll(x, -1, axis=0), state.traces))
     inherited = jnp.pad(traces[:-1, 2], [(1, 0)] + 4 * [(0, 0)])
     return State(conditions, jnp.stack([traces[:, 0] + inherited, traces[:, 1]], axis=1), moments)
 
 
-def _substitute(rows: Row, factors: Factor, physics: Physics, rhs: State) -> State:
+def _substitute(kept: Kept, physics: Physics, rhs: State) -> State:
     """Return the state that solves the equations, with one step of iterative refinement.
 
     A pivot is near singular wherever the part of the stack already swept has a guided mode,
@@ -139,10 +140,11 @@ def _substitute(rows: Row, factors: Factor, physics: Physics, rhs: State) -> Sta
         return physics.conditions(face[0].frame(), *face[1])
 
     def improve(state: State, _: Any) -> tuple[State, None]:
-        residual = rhs.densities - jax.lax.map(conditions, (rows, state.traces))
-        change = block_lu.substitute(factors, residual.reshape(len(residual), -1, residual.shape[-1]))
+        residual = rhs.densities - jax.lax.map(conditions, (kept.rows, state.traces))
+        factor_of = partial(kept.factor, parts=physics.parts)
+        change = block_lu.substitute(factor_of, residual.reshape(len(residual), -1, residual.shape[-1]))
         x = state.densities + change.reshape(residual.shape)
-        _, traces, moments = _respond_all(lambda row: row, rows, physics, state._replace(densities=x))
+        _, traces, moments = _respond_all(kept.row, physics, state._replace(densities=x))
         return State(x, traces + rhs.traces, moments + rhs.moments), None
 
     return jax.lax.scan(improve, rhs._replace(densities=jnp.zeros_like(rhs.densities)), length=2)[0]
@@ -150,10 +152,10 @@ def _substitute(rows: Row, factors: Factor, physics: Physics, rhs: State) -> Sta
 
 def _factor(chain: Chain, incoming: Incoming) -> tuple[Callable[[State], State], State, Ends | None]:
     """Return the solver of the chain's equations, their right-hand side, and the coarser system's outer densities."""
-    (rows, factors), coarse = _sweep(stop_gradient(chain), stop_gradient(incoming[0, 0]), keep=True)
-    moments = jnp.zeros((*incoming.shape[:4], rows.ports.emit.shape[3], incoming.shape[-1]), complex)
+    kept, coarse = _sweep(stop_gradient(chain), stop_gradient(incoming[0, 0]), keep=True)
+    moments = jnp.zeros((*incoming.shape[:4], kept.rows.ports.emit.shape[3], incoming.shape[-1]), complex)
     rhs = State(jnp.zeros_like(incoming[:, 0]), incoming, moments)
-    return partial(_substitute, rows, factors, chain.physics), rhs, coarse
+    return partial(_substitute, kept, chain.physics), rhs, coarse
 
 
 def _solve_implicitly(chain: Chain, incoming: Incoming) -> tuple[State, Ends | None]:
@@ -164,7 +166,7 @@ def _solve_implicitly(chain: Chain, incoming: Incoming) -> tuple[State, Ends | N
 
     def equations(unknowns: Complex[Array, " size"]) -> Complex[Array, " size"]:
         state = as_state(unknowns)
-        given = _respond_all(lambda index: _rows(chain, index)[0], jnp.arange(chain.count), chain.physics, state)
+        given = _respond_all(lambda index: _rows(chain, index)[0], chain.physics, state)
         return ravel_pytree(State(given.densities, state.traces - given.traces, state.moments - given.moments))[0]
 
     def inverse(_: Any, b: Complex[Array, " size"]) -> Complex[Array, " size"]:

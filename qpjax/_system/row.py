@@ -117,10 +117,18 @@ def _from_densities(traces: Complex[Array, "parts 2 modes rank"], emit: Complex[
     return matmul(traces.reshape(-1, len(matrix)), matrix).reshape(*traces.shape[:3], -1)
 
 
+def right_factor(row: Row, parts: int, way: int) -> Complex[Array, "rank size"] | None:
+    """Return the right factor of the block up from the next face (`way` 0) or down to it, if its rank is low."""
+    _, _, orders, _, modes = row.ports.emit.shape
+    if row.cross is not None or 3 * orders >= 2 * modes:  # the rank is not worth its extra products
+        return None
+    return _each_part(row.ports.emit[2 - way], parts).reshape(2 * parts * orders, -1)
+
+
 def dense(row: Row, physics: Physics) -> BlockRow:
     """Return the conditions on `respond`, as blocks for the sweep."""
     (receive, emit), parts = row.ports, physics.parts
-    modes, orders = receive.shape[2], receive.shape[4]
+    modes = receive.shape[2]
 
     def conditions(which: int, above: Traces, below: Traces) -> Complex[Array, "size cols"]:
         return physics.conditions(row.frame(which), above, below).reshape(2 * parts * modes, -1)
@@ -133,8 +141,8 @@ def dense(row: Row, physics: Physics) -> BlockRow:
 
     def coupling(way: int) -> tuple[Traces, Complex[Array, "rank size"] | None]:
         traces, source = _arriving(receive[1 + way], row.passages[way]), emit[2 - way]  # type: ignore[index]
-        if row.cross is None and 3 * orders < 2 * modes:  # a low rank is worth its extra products
-            return traces, _each_part(source, parts).reshape(2 * parts * orders, -1)
+        if (right := right_factor(row, parts, way)) is not None:
+            return traces, right
         traces = _from_densities(traces, source)
         return traces if row.cross is None else traces + _each_part(row.cross[way], parts), None
 
