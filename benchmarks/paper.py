@@ -2,10 +2,11 @@
 
 import jax
 import numpy as np
+import xarray
 
 import qpjax as qp
 from benchmarks import cases, pictures
-from benchmarks.measure import Figures, Run, planned
+from benchmarks.measure import Figures, Run
 
 _CHECKED_ANGLES = (0.0, 0.2, 0.6, 1.0, 1.4)  # radians; the spectrum has reference values at these
 
@@ -50,20 +51,31 @@ def wood_anomalies(top: float, k: float) -> list[float]:
     return np.degrees(np.arcsin(sines[(sines >= 0) & (sines < 1)])).tolist()
 
 
+def _swept_error(point: xarray.Dataset, wanted: dict[tuple[str, int, int], complex]) -> float:
+    """Return `cases.error` for one point of a sweep, which holds no amplitude for an order that nothing couples to."""
+
+    def amplitude(side: str, m: int, n: int) -> complex:
+        both = (point[f"{side}_amplitude_real"] + 1j * point[f"{side}_amplitude_imag"]).reindex(
+            order_m=[m], order_n=[n]
+        )
+        return both.fillna(0).item()
+
+    return max(abs(amplitude(*key) - value) for key, value in wanted.items())
+
+
 def spectra(run: Run, job: str) -> None:
-    """Solve at one resolution for angles from 0 to 89 degrees. Negative angles give the mirror image."""
+    """Sweep the angle from 0 to 89 degrees. Negative angles give the mirror image."""
     stack = run.problem(cases.eleven_layers(flat=job == "flat"))[0]
-    angles = np.linspace(0, 1.55, 5 if run.quick else 621 if job == "flat" else 63).round(6)
-    waves = [qp.PlaneWave(polar_rad=angle) for angle in angles]
-    resolution = planned([(stack, wave) for wave in waves], run.tol(1e-4))
-    solutions, times = run.time(lambda: [qp.solve(stack, wave, resolution) for wave in waves])
-    curves = {
-        name: [float(getattr(solution, name)) for solution in solutions]
-        for name in ("reflectance", "transmittance", "flux_error", "error_estimate")
-    }
+    angles = np.linspace(0, 1.55, 3 if run.quick else 621 if job == "flat" else 156).round(6)
+    build = lambda polar: (stack, qp.PlaneWave(polar_rad=polar))
+    data, times = run.time(lambda: qp.sweep(build, {"polar": angles}, tol=run.tol(1e-4), progress=False))
+    if data.failed.any():
+        raise ArithmeticError("A point of the sweep failed.")
+    names = ("reflectance", "transmittance", "flux_error", "error_estimate")
+    curves = {name: data[name].values.tolist() for name in names}
     top, inner = np.asarray(stack.wavenumbers).real[:2]
     anomalies = {"outer": wood_anomalies(top, top), "inner": wood_anomalies(top, inner)}
-    run.save(job, **times, **curves, polar_deg=np.degrees(angles).tolist(), anomalies=anomalies, modes=resolution.modes)
+    run.save(job, **times, **curves, polar_deg=np.degrees(angles).tolist(), anomalies=anomalies)
     if job == "corrugated" and not run.quick:
-        found = dict(zip(angles.tolist(), solutions))
-        run.save(job, error=max(cases.error(found[a], cases.reference(f"spectra_{a}")) for a in _CHECKED_ANGLES))
+        errors = (_swept_error(data.sel(polar=a), cases.reference(f"spectra_{a}")) for a in _CHECKED_ANGLES)
+        run.save(job, error=max(errors))

@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import qpjax as qp
 from qpjax._files.atomic import atomic_path
@@ -70,6 +71,7 @@ def convergence(rows: Rows) -> Figure:
             points = [2 * row["modes"] for row in own], [row.get(key, np.nan) for row in own]
             ax.loglog(*points, style, color=f"C{color}", label=f"h = {height:g}, {name}", markersize=4)
     ax.set(xlabel="unknowns", ylabel="error")
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     ax.grid(color="0.9")
     ax.figure.legend(loc="outside right upper", fontsize="small")
     return ax.figure
@@ -79,7 +81,7 @@ def spectra(rows: Rows) -> Figure:
     figure = new(9, 3.4)
     for ax, (name, row) in zip(figure.subplots(1, len(rows), sharey=True, squeeze=False)[0], rows.items()):
         for key in ("reflectance", "transmittance"):
-            ax.plot(row["polar_deg"], row[key], marker="." if len(row[key]) < 100 else "", markersize=4, label=key)
+            ax.plot(row["polar_deg"], row[key], linewidth=1, label=key)
         for key, style, where in (("inner", ":", "the denser layers"), ("outer", "--", "the half-spaces")):
             ax.vlines(row["anomalies"][key], 0, 1, "0.3", style, label=f"Wood anomaly in {where}", linewidth=1)
         ax.set(title=name, xlabel="polar angle, degrees", xlim=(-2, 90))
