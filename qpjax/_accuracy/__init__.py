@@ -1,0 +1,1 @@
+"""Resolutions, their cost, the error estimate, and the one policy for refining."""

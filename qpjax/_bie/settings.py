@@ -1,0 +1,61 @@
+"""The static numbers that fix a discretisation."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+Order = tuple[int, int]
+
+
+class Coupling(IntEnum):
+    """How the two faces of a layer see each other."""
+
+    APART = 0  # a plane lies between them: through Rayleigh orders
+    DIRECT = 1  # their reliefs overlap in height: node by node
+    CLOSE = 2  # they come within a few quadrature steps: node by node, with the polar rule
+
+
+@dataclass(frozen=True)
+class ZetaRule:
+    """The punctured trapezoid sum with its zeta correction. Lengths are in quadrature steps."""
+
+    order: int  # odd
+    rays: int  # on a half circle
+    taper: float  # the correction keeps a term if its degree times its angular harmonic is at most this
+    reach: float  # how far along each ray the kernel is sampled
+
+
+@dataclass(frozen=True)
+class PolarRule:
+    """A graded rule in polar coordinates, under a window. Lengths are in quadrature steps."""
+
+    flatness: int  # half the order to which the window is flat at its centre
+    width: float  # of the window
+    peak: float  # the width of the narrowest peak
+    radial: int  # nodes along a ray
+    spokes: int  # rays, on a whole circle
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that fixes an array's shape or a branch of the solver. The defaults serve flat faces.
+
+    The solver works on the smallest cell that the faces share, scaled so that its corners lie
+    sqrt(1/2) from its centre. A radius counts harmonics of that unit: radius r is |kappa| = 2 pi r.
+    """
+
+    basis: tuple[Order, ...]  # the orders that generate all coupled ones: none if flat, one for ridges
+    shape: tuple[float, float]  # roughly the second lattice vector, if the first is (1, 0)
+    couplings: tuple[Coupling, ...]  # one a layer
+    opaque: tuple[bool, ...]  # one a layer: G dies within the polar rule's window, so nothing else is summed
+    digits: int = 14  # that each part aims at
+    modes: float = 0.0  # radius of the Fourier modes that carry the traces
+    counts: tuple[int, int] = (1, 1)  # grid nodes along each lattice vector
+    subdivision: int = 1  # quadrature steps in a grid step
+    stencil: int = 0  # grid steps to each side, within which sources are summed directly
+    degree: int = 0  # Chebyshev polynomials in height
+    waves: int = 0  # cosines in the difference of two heights
+    zeta: ZetaRule | None = None
+    polar: PolarRule | None = None
+    factored: float = 0.0  # radius of the modes whose block LU is the preconditioner; the rest see a flat stack
+    vectors: int = 0  # in the basis of GMRES
+    residual: float = 0.0  # at which GMRES stops

@@ -1,0 +1,42 @@
+"""A *side* is a curved face as one of its two layers sees it. Here is what its potentials are made of."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float
+
+from qpjax._bie.cell import Cell
+from qpjax._bie.ewald import far_table
+from qpjax._bie.relief import Face, spectrum_of
+from qpjax._bie.rules import Pairing, Rules, cut_of
+from qpjax._bie.stencil import Weights, near_weights
+from qpjax._numerics.series import cosine_samples
+
+
+class Side(NamedTuple):
+    """Functions of height are expanded over a *slab* that holds the face. Faces that overlap share one."""
+
+    face: Face
+    sign: Float[Array, "*sides"]  # 1 if the layer lies above the face, and else -1
+    wavenumber: Complex[Array, "*sides"]
+    is_opaque: Bool[Array, "*sides"]
+    centre: Float[Array, "*sides"]  # of the slab
+    half: Float[Array, "*sides"]  # half its thickness
+    crest: Float[Array, "*sides"]  # how far the face reaches from the centre into the layer
+    reach: Float[Array, "*sides"]  # an order grazes if |beta| reach < 1
+
+
+def table_of(cell: Cell, rules: Rules, side: Side) -> Complex[Array, "waves first second"]:
+    """Return the far table as a sum of cosines in (z - z') / (the slab's thickness). An opaque layer has none."""
+    distances, settings = 2 * side.half * cosine_samples(cell.settings.waves), cell.settings
+    k = jnp.where(side.is_opaque, 1j, side.wavenumber)
+    return rules.cosine_fit(far_table(cell, k, distances, side.reach, cut_of(settings), rules.split)) * ~side.is_opaque
+
+
+def weights_of(cell: Cell, rules: Rules, pairing: Pairing, target: Side, source: Side) -> Weights:
+    """Return the stencil's weights, for sources on one side and targets on the same or on that across the layer."""
+    spectrum, gap = spectrum_of(cell, source.face, cell.mesh.counts), None
+    if not pairing.is_own:
+        difference = Face(*(a - b for a, b in zip(target.face, source.face)))
+        gap = difference.mean + jnp.fft.ifft2(spectrum_of(cell, difference, cell.mesh.counts)).real
+    return near_weights(cell, rules.stencils[pairing], target.wavenumber, spectrum, gap)

@@ -1,0 +1,112 @@
+"""The sources near each target, summed by a stencil on the grid.
+
+A rule's nodes need not lie on the grid. The densities there come from band-limited interpolation, which is folded
+into the stencil's weights, so a rule of any size costs the same to apply.
+"""
+
+from math import pi
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from qpjax._bie.cell import Cell, combine
+from qpjax._bie.kernels import smooth_parts, vertical_kernels
+from qpjax._bie.mesh import fft_orders
+from qpjax._bie.quadrature import Nodes
+from qpjax._numerics.linalg import real_matmul
+
+Weights = Complex[Array, "rows cols 3 ... first second"]
+
+_BAND = 0.7  # the interpolation is best for waves that gain up to this phase in a grid step
+_CHUNK = 100_000  # pairs of a target and a node that are in work at once
+
+
+class Stencil(NamedTuple):
+    """A rule, with the matrix that takes its nodes onto a square of the grid; or onto a line, for ridges."""
+
+    offsets: Float[Array, "nodes 2"]  # in quadrature steps
+    is_odd: Float[Array, " nodes"]
+    spread: Float[Array, "rows cols nodes"]
+
+
+def _interpolation(points: Float[np.ndarray, " points"], radius: int, used: int) -> Float[np.ndarray, "side points"]:
+    """Return the weights from the grid nodes within `used` steps to some points. A point on a node takes that node."""
+    side, phases = np.arange(-radius, radius + 1), np.linspace(0, pi, 8 * radius)[:, None]
+    care = np.exp(-((phases / _BAND) ** 2)) + 1e-11
+
+    def waves(x: np.ndarray) -> np.ndarray:
+        return np.vstack([care * np.cos(phases * x), care * np.sin(phases * x)])
+
+    # Only the departure from the nearest node is fitted, so that the weights are smooth to rounding near it.
+    nearest = np.clip(np.rint(points), -radius, radius)
+    middle, half = (points + nearest) / 2, 2 * care * np.sin(phases * (points - nearest) / 2)
+    departure = np.vstack([-half * np.sin(phases * middle), half * np.cos(phases * middle)])
+    fit = np.linalg.lstsq(waves(side) * (abs(side) <= used), departure, rcond=1e-14)[0]
+    return fit + (side[:, None] == nearest)
+
+
+def stencil_of(nodes: Nodes, radius: int, used: int, subdivision: int, is_ridge: bool) -> Stencil:
+    """Return a rule on the stencil of this radius, with interpolation from within `used` steps."""
+    rows = _interpolation(nodes.offsets[:, 0] / subdivision, radius, used)
+    cols = np.ones((1, 1)) if is_ridge else _interpolation(nodes.offsets[:, 1] / subdivision, radius, used)
+    return Stencil(nodes.offsets, nodes.is_odd, rows[:, None] * cols * nodes.weights)
+
+
+def _rises(cell: Cell, spectrum: Complex[Array, "first second"], offsets: Float[Array, "nodes 2"]) -> Array:
+    """Return g(x + offset) - g(x) at each target x. It keeps its relative accuracy as the offset shrinks."""
+    counts = cell.mesh.counts
+    orders = fft_orders(counts)[:, : counts[1] // 2 + 1] * (2 * pi / cell.settings.subdivision / cell.mesh.divisions)
+    along = [offsets[:, :1, None] * orders[:, :1, 0], offsets[:, 1:, None] * orders[:1, :, 1]]
+    first, second = (jax.lax.complex(-2 * jnp.sin(phase / 2) ** 2, jnp.sin(phase)) for phase in along)
+    return jnp.fft.irfft2(spectrum[:, : counts[1] // 2 + 1] * (first * second + first + second), counts)
+
+
+def near_weights(
+    cell: Cell,
+    stencil: Stencil,
+    wavenumber: Complex[Array, ""],
+    spectrum: Complex[Array, "first second"],
+    gap: Float[Array, "first second"] | None,
+) -> Weights:
+    """Return the stencil's weights for the three kernels, at each target.
+
+    `spectrum` is that of the source face. The targets lie a `gap` above it, or on it if that is None.
+    """
+    counts, offsets = cell.mesh.counts, combine(stencil.offsets, cell.steps)
+    lateral, phases = (offsets**2).sum(axis=1)[:, None], cell.weight * jnp.exp(1j * offsets @ cell.bloch)[:, None]
+    dz = (0 if gap is None else gap) - _rises(cell, spectrum, stencil.offsets)
+    spread = stencil.spread.reshape(-1, len(offsets))
+
+    @jax.checkpoint
+    def chunk(dz: Float[Array, "nodes targets"]) -> Complex[Array, "stencil 3 targets"]:
+        kernels = vertical_kernels(wavenumber, lateral, dz, stencil.is_odd[:, None])
+        if gap is None:
+            kernels = [jnp.where(lateral == 0, *pair) for pair in zip(smooth_parts(wavenumber), kernels)]
+        return real_matmul(spread, jnp.stack(kernels, axis=1) * phases[:, None])
+
+    lines = max(n for n in range(1, counts[0] + 1) if counts[0] % n == 0 and (n == 1 or dz[:, :n].size <= _CHUNK))
+    weights = jax.lax.map(chunk, dz.reshape(len(dz), counts[0] // lines, -1).swapaxes(0, 1))
+    return jnp.moveaxis(weights, 0, 2).reshape(*stencil.spread.shape[:2], 3, *counts)
+
+
+def near_sum(
+    weights: Weights, monopoles: Complex[Array, "... first second"], dipoles: Complex[Array, "... first second"]
+) -> Complex[Array, "2 ... first second"]:
+    """Return what the stencil adds to u and to du/dz."""
+    (rows, cols), (first, second) = weights.shape[:2], monopoles.shape[-2:]
+    padding = [(0, 0)] * (monopoles.ndim - 1) + [(rows // 2, rows // 2), (cols // 2, cols // 2)]
+    padded = jnp.pad(jnp.stack([monopoles, dipoles]), padding, mode="wrap")
+
+    def add_row(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        index, w = row
+        strip = jax.lax.dynamic_slice_in_dim(padded, index, first, axis=-2)
+        value, rise = total[0], total[1]
+        for j in range(cols):
+            q, p = strip[0, ..., j : j + second], strip[1, ..., j : j + second]
+            value, rise = value + w[j, 0] * q - w[j, 1] * p, rise + w[j, 1] * q + w[j, 2] * p
+        return jnp.stack([value, rise]), None
+
+    return jax.lax.scan(add_row, jnp.zeros((2, *monopoles.shape), complex), (jnp.arange(rows), weights))[0]

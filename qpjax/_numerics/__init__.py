@@ -1,0 +1,1 @@
+"""Linear algebra, series and elementary functions. Nothing here knows of waves."""

@@ -1,0 +1,156 @@
+"""Restarted GMRES, and the derivatives of its solution.
+
+It is written out because JAX's own tells neither its steps nor its residual, and because compiling the operator is most
+of a first call: here one call site serves the Krylov steps, the right-hand side and the final residual.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Float, Int, PyTree
+
+Vector = Complex[Array, " size"]
+
+# (x, drive) gives A x - drive b, and anything else that is linear in x and in the drive.
+Residual = Callable[[Vector, Float[Array, ""]], tuple[Vector, PyTree]]
+
+_BLOCK = 8  # basis vectors that are orthogonalised against at once; the unused part of the basis is never read
+_TINY = 1e-100
+_LEAST_GAIN = 0.7  # a cycle that leaves more of the residual than this has stalled
+_MOST_CYCLES = 8
+_SLACK = 1e3  # a derivative whose residual is this many tolerances is NaN
+
+
+class Outcome(NamedTuple):
+    x: Vector
+    outputs: PyTree  # what the residual gives beside itself, at x
+    residual: Float[Array, ""]  # its norm
+    steps: Int[Array, ""]
+
+
+class _Arnoldi(NamedTuple):
+    """The QR factors of (residual, A v0, A v1, ...), where v are the columns of Q."""
+
+    count: Int[Array, ""]
+    basis: Complex[Array, "vectors size"]
+    triangle: Complex[Array, "vectors vectors"]  # transposed
+    null: Complex[Array, " vectors"]  # annuls all columns but the first. The least residual is the first / |null|.
+    outputs: PyTree
+
+
+def _norm(x: Vector) -> Float[Array, ""]:
+    return jnp.sqrt((x.real**2 + x.imag**2).sum())
+
+
+def _extend(residual: Residual, x: Vector, state: _Arnoldi) -> _Arnoldi:
+    j, basis = state.count, state.basis
+    w, outputs = residual(jnp.where(j == 0, x, basis[jnp.maximum(j - 1, 0)]), jnp.where(j == 0, 1.0, 0.0))
+
+    def orthogonalise(block: Int[Array, ""], carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        w, column = carry
+        vectors = jax.lax.dynamic_slice_in_dim(basis, _BLOCK * block, _BLOCK)
+        shares = jnp.where(_BLOCK * block + np.arange(_BLOCK) < j, (vectors.conj() * w).sum(axis=1), 0)
+        w -= sum(shares[i] * vectors[i] for i in range(_BLOCK))
+        return w, jax.lax.dynamic_update_slice_in_dim(column, shares, _BLOCK * block, 0)
+
+    w, column = jax.lax.fori_loop(0, (j + _BLOCK - 1) // _BLOCK, orthogonalise, (w, jnp.zeros_like(state.null)))
+    length, here = _norm(w) + _TINY, np.arange(len(column)) == j
+    return _Arnoldi(
+        j + 1,
+        jax.lax.dynamic_update_index_in_dim(basis, w / length, j, 0),
+        jax.lax.dynamic_update_index_in_dim(state.triangle, jnp.where(here, length, column), j, 0),
+        jnp.where(here, jnp.where(j == 0, 1, -(state.null * column).sum() / length), state.null),
+        jax.tree.map(partial(jnp.where, j == 0), outputs, state.outputs),
+    )
+
+
+def _improved(x: Vector, state: _Arnoldi) -> Vector:
+    """Return x plus the combination of the basis that leaves the least residual, by back substitution."""
+
+    def step(i: Int[Array, ""], carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        (x, rest), j = carry, state.count - i
+        share = rest[j] / state.triangle[j, j]
+        return x + share * state.basis[j - 1], rest - share * state.triangle[j]
+
+    least = state.triangle[0, 0] * state.null.conj() / _norm(state.null) ** 2
+    return jax.lax.fori_loop(1, state.count, step, (x, least))[0]
+
+
+def gmres(residual: Residual, guess: Vector, tol: Float[Array, ""], vectors: int, scale: float = 1.0) -> Outcome:
+    """Return x with a residual within `tol` times the size of x or `scale`, whichever is less; or the best found.
+
+    The operator must be close to the identity, as it is with a preconditioner on its left. `vectors` is the most
+    that the basis holds before a restart.
+    """
+    vectors += -vectors % _BLOCK
+    residual = jax.jit(residual)  # so that it is traced once
+    outputs = jax.tree.map(jnp.zeros_like, residual.eval_shape(guess, jnp.where(True, 1.0, 0.0))[1])
+
+    def cycle(carry: tuple[Outcome, Array, Int[Array, ""]]) -> tuple[Outcome, Array, Int[Array, ""]]:
+        before, basis, cycles = carry
+        size = _norm(before.x)
+
+        def goes_on(state: _Arnoldi) -> Array:
+            first = state.triangle[0, 0].real
+            target = tol * jnp.minimum(size + first, scale) + 2 * _TINY
+            restarts = (first > target) & (first < _LEAST_GAIN * before.residual) & (cycles < _MOST_CYCLES)
+            is_short = first > 0.9 * target * _norm(state.null)  # with a margin, so that the true residual passes
+            return (state.count == 0) | (restarts & is_short & (state.count < vectors))
+
+        null = jnp.zeros(vectors, complex)
+        start = _Arnoldi(jnp.zeros((), int), basis, jnp.zeros((vectors, vectors), complex), null, outputs)
+        state = jax.lax.while_loop(goes_on, partial(_extend, residual, before.x), start)
+        x, steps = _improved(before.x, state), before.steps + state.count - 1
+        after = Outcome(x, state.outputs, state.triangle[0, 0].real, steps)
+        return after, state.basis, jnp.where(state.count > 1, cycles + 1, -1)
+
+    start = Outcome(guess, outputs, jnp.full((), jnp.inf, float), jnp.zeros((), int))
+    basis = jnp.zeros((vectors, len(guess)), complex)
+    return jax.lax.while_loop(lambda carry: carry[2] >= 0, cycle, (start, basis, jnp.zeros((), int)))[0]
+
+
+def _inverse(operator: Callable[[Vector], Vector], b: Vector, tol: Float[Array, ""], vectors: int) -> Vector:
+    """Return the solution to a relative `tol`. Nothing could report a failure here, so a failure is NaN."""
+    size = jnp.abs(b).max()
+    b /= jnp.where(size > 0, size, 1)
+    found = gmres(lambda x, drive: (operator(x) - drive * b, None), jnp.zeros_like(b), tol, vectors, np.inf)
+    return found.x * jnp.where(found.residual <= _SLACK * (tol * (_norm(found.x) + _norm(b)) + _TINY), size, jnp.nan)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def solve(
+    residual: Callable[[Any, Vector, Float[Array, ""]], tuple[Vector, PyTree]],
+    vectors: int,
+    parameters: PyTree,
+    guess: Vector,
+    tol: Float[Array, ""],
+) -> Outcome:
+    """Return `gmres` for a residual that takes `parameters` first, with derivatives of every order by them."""
+    return gmres(partial(residual, parameters), guess, tol, vectors)
+
+
+def _solve_jvp(residual: Any, vectors: int, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    # The residual stays zero, so A dx = -(its change at fixed x). No step of the iteration is differentiated.
+    parameters, _, tol = primals
+    found = solve(residual, vectors, *primals)
+    leaves, tree = jax.tree.flatten(parameters)
+    moving = {j: t for j, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+
+    def at_fixed_x(values: dict[int, Array]) -> tuple[Vector, PyTree]:
+        return residual(tree.unflatten([values.get(j, leaf) for j, leaf in enumerate(leaves)]), found.x, 1.0)
+
+    change, direct = jax.jvp(at_fixed_x, ({j: leaves[j] for j in moving},), (moving,))[1]
+    linear = jax.jit(lambda x: residual(parameters, x, None))
+    inverse = partial(_inverse, tol=stop_gradient(tol), vectors=vectors)
+    dx = jax.lax.custom_linear_solve(lambda x: linear(x)[0], -change, inverse, inverse)
+    outputs = jax.tree.map(jnp.add, direct, linear(dx)[1])
+    return found, Outcome(dx, outputs, jnp.zeros(()), np.zeros((), jax.dtypes.float0))
+
+
+solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -1,0 +1,33 @@
+"""Dense products and tiny inverses, each in the form that XLA runs fastest."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+TINY = 6  # matrices up to this size come in thousands, and are worked on elementwise
+
+_LARGE = 4e7  # multiplications; from here on, the extra sums of three real products are repaid
+
+
+def matmul(a: Complex[Array, "... rows inner"], b: Complex[Array, "... inner cols"]) -> Complex[Array, "... rows cols"]:
+    """Return a @ b. Large products take three real ones, which XLA runs twice as fast as one complex."""
+    if a.shape[-1] <= TINY:
+        return (a[..., :, :, None] * b[..., None, :, :]).sum(axis=-2)
+    if a.size * b.shape[-1] < _LARGE or b.shape[-1] < 32:
+        return a @ b
+    both = (a.real + a.imag) @ b.real
+    return jax.lax.complex(both - a.imag @ (b.real + b.imag), both + a.real @ (b.imag - b.real))
+
+
+def real_matmul(matrix: Float[Array, "rows inner"], values: Complex[Array, "inner ..."]) -> Complex[Array, "rows ..."]:
+    """Return a real matrix applied along the first axis of a complex array."""
+    return jax.lax.complex(jnp.tensordot(matrix, values.real, 1), jnp.tensordot(matrix, values.imag, 1))
+
+
+def inverse(matrix: Complex[Array, "... size size"]) -> Complex[Array, "... size size"]:
+    """Return the inverse of matrices of size 1 or 3, by cofactors. That is exact for a diagonal of any scales."""
+    if matrix.shape[-1] == 1:
+        return 1 / matrix
+    (a, b), (c, d) = ([jnp.roll(matrix, (-i, -j), (-2, -1)) for j in (1, 2)] for i in (1, 2))
+    cofactors = a * d - b * c
+    return cofactors.swapaxes(-1, -2) / (matrix * cofactors)[..., :1, :].sum(axis=-1, keepdims=True)

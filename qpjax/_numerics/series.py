@@ -1,0 +1,78 @@
+"""Two ways to expand a function of height: Chebyshev polynomials, and cosines with a period longer than its range."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from numpy.polynomial import chebyshev
+
+from qpjax._numerics.linalg import real_matmul
+
+_CUTOFF = 1e-14  # of the singular values of a fit
+
+
+def chebyshev_nodes(count: int) -> Float[np.ndarray, " count"]:
+    return np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+def chebyshev_fit(count: int) -> Float[np.ndarray, "terms count"]:
+    """Return the matrix from values at the nodes to coefficients."""
+    return chebyshev.chebvander(chebyshev_nodes(count), count - 1).T * (2 - np.eye(count, 1)) / count
+
+
+def chebyshev_basis(x: Float[Array, "..."], count: int) -> Float[Array, "2 count ..."]:
+    """Return the first polynomials at x, and their derivatives."""
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        before, last = pair
+        return (last, 2 * x * last - before + jnp.stack([jnp.zeros_like(x), 2 * last[0]])), last
+
+    one, zero = jnp.ones_like(x), jnp.zeros_like(x)
+    return jax.lax.scan(step, (jnp.stack([x, one]), jnp.stack([one, zero])), length=count)[1].swapaxes(0, 1)
+
+
+class CosineFit(NamedTuple):
+    """The least-squares fit of a sum of cos(rate x) to an even function on [-1, 1]: a Fourier extension.
+
+    The fit is ill conditioned. Applied as one matrix it would lose digits, so it is kept as the factors of its SVD.
+    """
+
+    left: Float[Array, "waves waves"]
+    right: Float[Array, "waves samples"]
+
+    def __call__(self, values: Complex[Array, "samples ..."]) -> Complex[Array, "waves ..."]:
+        return real_matmul(self.left, real_matmul(self.right, values))
+
+
+def cosine_rates(waves: int) -> Float[np.ndarray, " waves"]:
+    """Return the rates of the cosines. A long series needs less room to turn round in, and so has a shorter period."""
+    return np.pi * np.arange(waves) / min(1.1 + 8 / waves, 1.5)
+
+
+def cosine_samples(waves: int) -> Float[np.ndarray, " samples"]:
+    """Return where a fit needs the function: Chebyshev nodes above zero."""
+    count = 7 * waves // 4
+    return chebyshev_nodes(2 * count)[:count]
+
+
+def cosine_fit(waves: int, used: int) -> CosineFit:
+    """Return the fit that uses only the first `used` of the cosines."""
+    matrix = np.cos(cosine_samples(waves)[:, None] * cosine_rates(waves)) * (np.arange(waves) < used)
+    u, sizes, v = np.linalg.svd(matrix, full_matrices=False)
+    return CosineFit(v.T / np.where(sizes > _CUTOFF * sizes[0], sizes, np.inf), np.asarray(u.T))
+
+
+def cosine_sums(coefficients: Complex[Array, "waves ..."], x: Float[Array, "..."]) -> Complex[Array, "3 ..."]:
+    """Return the sum of a `CosineFit`'s series at x, its derivative, and minus its second derivative."""
+    rates = cosine_rates(len(coefficients))
+    turn = jnp.exp(1j * rates[1] * x)
+
+    def step(carry: tuple[Array, ...], term: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        (wave, value, slope, bend), (c, rate) = carry, term
+        even, odd = (jax.lax.complex(c.real * part, c.imag * part) for part in (wave.real, wave.imag))
+        return (wave * turn, value + even, slope - rate * odd, bend + rate**2 * even), None
+
+    zero = jnp.zeros(jnp.broadcast_shapes(x.shape, coefficients.shape[1:]), complex)
+    return jnp.stack(jax.lax.scan(step, (jnp.ones_like(turn), zero, zero, zero), (coefficients, rates))[0][1:])

@@ -1,0 +1,1 @@
+"""The equations of a whole stack, their solution and its derivatives."""

@@ -1,0 +1,180 @@
+"""A problem as the solver sees it: on the working cell, in the solver's unit of length."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from qpjax._bie.cell import Cell
+from qpjax._bie.potentials import Neighbours, neighbours_of
+from qpjax._bie.relief import Face, spectrum_of
+from qpjax._bie.settings import Order, Settings
+from qpjax._bie.sides import Side
+from qpjax._numerics.trees import pick
+from qpjax._problem.arrays import namespace
+from qpjax._problem.harmonics import face_orders, harmonics
+from qpjax._problem.stack import Stack
+from qpjax._problem.wave import PlaneWave
+from qpjax._solver.physics import Physics, Plane, physics_of
+
+SIDES = np.array([1.0, -1.0])  # the layer above a face, then the layer below it
+LEAST_HALF = 0.5  # of a slab's thickness, in quadrature steps, so that derivatives in height do not magnify rounding
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which faces are curved. Layer j lies above face j."""
+
+    is_curved: tuple[bool, ...]
+    physics: Physics
+
+    @property
+    def faces(self) -> int:
+        return len(self.is_curved)
+
+    @property
+    def layers(self) -> int:
+        return self.faces + (self.physics.backing is None)
+
+    @cached_property
+    def curved(self) -> Int[np.ndarray, " curved"]:
+        return np.flatnonzero(self.is_curved)
+
+    @cached_property
+    def flat(self) -> Int[np.ndarray, " flat"]:
+        return np.flatnonzero(~np.array(self.is_curved))
+
+    @cached_property
+    def beside(self) -> Int[np.ndarray, "faces 2"]:
+        """The layers above and below each face. A wall has the same on both sides."""
+        return np.minimum(np.arange(self.faces)[:, None] + [0, 1], self.layers - 1)
+
+    @cached_property
+    def is_wall(self) -> Bool[np.ndarray, " faces"]:
+        return np.arange(self.faces) + 1 == self.layers
+
+    @cached_property
+    def is_half_space(self) -> Bool[np.ndarray, " layers"]:
+        return np.isin(np.arange(self.layers), [0, self.faces])
+
+    @cached_property
+    def side_layers(self) -> Int[np.ndarray, " sides"]:
+        """The layer of each side: above the first curved face, below it, and so on."""
+        return self.beside[self.curved].ravel()
+
+    def neighbours(self, settings: Settings) -> Neighbours:
+        return neighbours_of(settings, self.side_layers.tolist())
+
+
+def layout_of(stack: Stack) -> Layout:
+    is_curved = tuple(any(order != (0, 0) for order in orders) for orders in face_orders(stack))
+    return Layout(is_curved, physics_of(stack.is_optical, stack.backing))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    layout: Layout = field(metadata={"static": True})
+    cell: Cell
+    faces: Face
+    sides: Side | None  # of the curved faces
+    wavenumbers: Complex[Array, " layers"]
+    densities: Complex[Array, " layers"]  # relative to the top layer's; permittivities, for light
+    incident: Complex[Array, "parts polarizations"]  # at z = 0
+    last_z: Float[Array, ""]  # from which transmitted amplitudes are measured
+    unit: Float[Array, ""]  # the solver's unit of length, in the user's
+
+    @property
+    def plane(self) -> Plane:
+        return Plane(self.cell.kappa(self.cell.mesh.modes), self.cell.top_wavenumber)
+
+
+def on_basis(orders: Int[np.ndarray, "orders 2"], basis: tuple[Order, ...]) -> Int[np.ndarray, "orders 2"]:
+    """Return coupled orders as indices on the working lattice."""
+    if not basis:
+        return np.zeros_like(orders)
+    indices = np.rint(orders @ np.linalg.pinv(np.array(basis, float))).astype(int)
+    return np.pad(indices, [(0, 0), (0, 2 - len(basis))])
+
+
+def dual(vectors: Float[Array, "2 2"]) -> Float[Array, "2 2"]:
+    """Return the reciprocal of a lattice, or the lattice of a reciprocal."""
+    determinant = vectors[0, 0] * vectors[1, 1] - vectors[0, 1] * vectors[1, 0]
+    return vectors[::-1, ::-1] * np.array([[1, -1], [-1, 1]]) * (2 * np.pi / determinant)
+
+
+def working_lattice(
+    lattice: Float[ArrayLike, "2 2"], top: Float[ArrayLike, ""], basis: tuple[Order, ...]
+) -> tuple[Float[Array, "2 2"], Float[Array, ""]]:
+    """Return the smallest cell's vectors in the solver's unit, and that unit. It takes NumPy or JAX arrays.
+
+    Along a direction in which nothing varies any period will do, so ridges take a square cell, and a flat stack
+    takes the wavelength.
+    """
+    xp = namespace(lattice, top)
+    reciprocal = np.array(basis, float) @ dual(xp.asarray(lattice)) if basis else xp.asarray(top) * np.eye(2)
+    if len(basis) == 1:
+        reciprocal = xp.stack([reciprocal[0], reciprocal[0, ::-1] * np.array([-1, 1])])
+    vectors = dual(reciprocal)
+    unit = xp.sqrt((vectors**2).sum() / 2 + abs(vectors[0] @ vectors[1]))
+    return vectors / unit, unit
+
+
+def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, " layers"]) -> Side:
+    """Return the sides of the curved faces. Their slabs set scales only, so their extents carry no derivative."""
+    layers, partners = layout.side_layers, np.array(layout.neighbours(cell.settings).partners)
+    face, sign = pick(faces, layout.curved.repeat(2)), np.tile(SIDES, len(layout.curved))
+    counts = tuple(2 * n if n > 1 else 1 for n in cell.mesh.counts)
+
+    def extremes(face: Face) -> Float[Array, "2"]:
+        height = face.mean + jnp.fft.ifft2(spectrum_of(cell, face, (counts[0], counts[1]))).real
+        return jnp.stack([height.max(), height.min()])
+
+    high, low = jax.lax.map(extremes, stop_gradient(pick(faces, layout.curved))).repeat(2, axis=0).T
+    top, bottom = jnp.maximum(high, high[partners]), jnp.minimum(low, low[partners])
+    middle, shared = (top + bottom) / 2, (face.mean + face.mean[partners]) / 2
+    half = jnp.maximum((top - bottom) / 2, LEAST_HALF * jnp.sqrt(stop_gradient(cell.weight)))
+    return Side(
+        face=face,
+        sign=jnp.asarray(sign),
+        wavenumber=wavenumbers[layers],
+        is_opaque=jnp.asarray(np.array(cell.settings.opaque)[layers]),
+        centre=middle + (shared - stop_gradient(shared)),
+        half=half,
+        crest=(top - bottom) / 2,
+        reach=jnp.maximum(1.2 * half, jnp.minimum(1, 5 / jnp.abs(stop_gradient(wavenumbers)).max())),
+    )
+
+
+def model_of(stack: Stack, wave: PlaneWave, settings: Settings) -> Model:
+    layout, series = layout_of(stack), harmonics(stack)
+    wavenumbers = jnp.asarray(stack.wavenumbers)
+    lattice, unit = working_lattice(jnp.asarray(stack.lattice), wavenumbers[0].real, settings.basis)
+    top = wavenumbers[0].real * unit
+    wavenumbers = (wavenumbers * unit).at[0].set(top)
+    polar, azimuth = wave.polar_rad, wave.azimuth_rad
+    cell = Cell(
+        settings=settings,
+        harmonics=tuple(map(tuple, on_basis(series.orders, settings.basis).tolist())),
+        lattice=lattice,
+        reciprocal=dual(lattice),
+        bloch=top * jnp.sin(polar) * jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)]),
+        top_wavenumber=top,
+        top_beta=top * jnp.cos(polar),
+    )
+    faces = Face(series.mean / unit, series.coefficients / unit)
+    return Model(
+        layout=layout,
+        cell=cell,
+        faces=faces,
+        sides=_sides(layout, cell, faces, wavenumbers) if len(layout.curved) else None,
+        wavenumbers=wavenumbers,
+        densities=layout.physics.relative_densities(wavenumbers, jnp.asarray(stack.densities)),
+        incident=layout.physics.incident(polar, azimuth),
+        last_z=series.z[-1] / unit,
+        unit=unit,
+    )

@@ -1,0 +1,183 @@
+"""What lies between curved faces, order by order.
+
+A *span* is a run of flat layers and flat faces. Its two *ends* are sides of curved faces, or the top and the bottom of
+the stack: end 0 is the top, then come the sides in order, and so ends 2 j and 2 j + 1 bound span j. Each end sends
+waves into its span, and the span's *links* give those that arrive at each end. At the top the wave sent in is the
+incident one, and at the top and the bottom what arrives is the amplitude that users see.
+
+Within a span a state (U, V) is written as two power waves (U +- V / (i k)) / 2, with k the top wavenumber. A passive
+layer reflects and transmits those by at most 1, whatever its thickness and however near its orders are to grazing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from qpjax._bie.orders import Orders, orders_in
+from qpjax._numerics.linalg import inverse, matmul
+from qpjax._numerics.trees import pick
+from qpjax._solver.model import SIDES, Model
+from qpjax._solver.physics import Matrix
+
+_OUTER = np.array([0, -1])
+_ONE_ROUNDING = 2e-8  # beta / k, one rounding of k away from an anomaly
+
+
+class Spans(NamedTuple):
+    links: Complex[Array, "ends 2 parts parts modes"]  # from what the end itself sends, and from what the other does
+    traces: Complex[
+        Array, "flat 2 2 parts parts modes"
+    ]  # value and flux on each flat face, from the ends above and below
+    origins: Float[Array, "2 modes"]  # the heights at which the top's and the bottom's amplitudes are given
+    beta: Complex[Array, "2 modes"]  # in the first layer and the last
+
+
+class _Response(NamedTuple):
+    """All that lies on one side of a plane. It returns `reflection` times the wave that enters it, plus `source`
+    times what its end sends.
+    """
+
+    reflection: Matrix
+    source: Matrix
+
+
+def _rounded(matrix: Matrix, rounding: Float[ArrayLike, ""]) -> Matrix:
+    """Return matrices whose entries are off by `rounding`, in no particular pattern."""
+    shape = (len(matrix), 1, *matrix.shape[-2:])
+    return matrix * (1 + rounding * np.exp(1j * np.arange(1, np.prod(shape) + 1) ** 2).reshape(shape))
+
+
+def _planes(model: Model, orders: Orders) -> Float[Array, "faces 2 modes"]:
+    """Return the height from which each order's waves are measured, above and below each face."""
+    layout, sides = model.layout, model.sides
+    planes = jnp.broadcast_to(model.faces.mean[:, None, None], (layout.faces, 2, orders.beta.shape[1]))
+    if sides is None:
+        return planes
+    grazes = pick(orders, layout.side_layers).grazes(sides.reach[:, None])
+    curved = sides.centre[:, None] + jnp.where(grazes, 0, (sides.sign * sides.crest)[:, None])
+    return planes.at[layout.curved].set(curved.reshape(-1, *planes.shape[1:]))
+
+
+def _layers(
+    orders: Orders, a: Matrix, b: Matrix, thickness: Float[Array, "layers modes"], top: Array
+) -> tuple[Matrix, Matrix]:
+    """Return each layer's reflection and transmission, which are the same from both sides."""
+    extent = jnp.abs(stop_gradient(thickness))
+    is_thin, (cos, sin) = orders.grazes(extent), orders.standing_waves(thickness, extent)
+    beta = jnp.where(is_thin, 1, orders.beta)
+    scale = jnp.exp(1j * beta * jnp.where(is_thin, 0, thickness))
+    cos = jnp.where(is_thin, cos, (1 + scale**2) / 2)[..., None, None]
+    sin = jnp.where(is_thin, 0.5j * sin, (scale**2 - 1) / (4 * beta))[..., None, None]
+    through = inverse(cos * np.eye(a.shape[-1]) - sin * (b / top + a * top))
+    return matmul(sin * (b / top - a * top), through), scale[..., None, None] * through
+
+
+def _outer_beta(model: Model, beta: Complex[Array, "2 modes"]) -> Complex[Array, "2 modes"]:
+    """Return beta for the waves that leave the stack.
+
+    If all layers share a wavenumber, a grazing wave may exist with no source, and the problem is not unique at an
+    anomaly. Its limit is what one rounding of the input gives. If nothing scatters at all, the order is empty, and
+    any beta leaves it so.
+    """
+    layout, (k, densities) = model.layout, stop_gradient((model.wavenumbers, model.densities))
+    is_matched = jnp.all(jnp.abs(k - k[0]) <= 1e-15 * k[0].real)
+    is_empty = jnp.all(jnp.abs(densities - 1) <= 1e-15) & (not layout.is_wall[layout.curved].any())
+    return jnp.where(is_matched & (beta == 0), k[0] * jnp.where(is_empty, 1, _ONE_ROUNDING), beta)
+
+
+def _end_states(model: Model, orders: Orders, a: Matrix, b: Matrix) -> tuple[Matrix, Matrix]:
+    """Return U and V of the waves that each end sends, and on the same first axis those of the waves that arrive."""
+    layout, physics, top = model.layout, model.layout.physics, model.cell.top_wavenumber
+    layers = np.array([0, *layout.side_layers, layout.layers - 1])
+    outer, gamma = layers[_OUTER], orders.beta[layers]
+    if model.sides is not None:
+        gamma = gamma.at[1:-1].set(pick(orders, layers[1:-1]).gamma(model.sides.reach[:, None]))
+    slopes = gamma * (SIDES[:, None] * np.tile(-SIDES, len(layers) // 2))[..., None]
+    u, v = physics.state(model.plane, model.densities[layers, None], slopes)
+    # These waves leave through a half-space. They stay independent at an anomaly, and regular at zero permittivity.
+    beta, identity = _outer_beta(model, orders.beta[outer])[..., None, None], np.eye(physics.parts)
+    outer_u, outer_v = (
+        a[outer] + identity * beta / top,
+        1j * SIDES[:, None, None, None] * (identity * beta + b[outer] / top),
+    )
+    if physics.backing is not None:
+        is_soft = physics.backing == "soft"
+        outer_u, outer_v = outer_u.at[1].set(identity * (not is_soft)), outer_v.at[1].set(identity * is_soft * top)
+    return u.at[1, _OUTER].set(outer_u), v.at[1, _OUTER].set(outer_v)
+
+
+def _responses(model: Model, ends: _Response, reflection: Matrix, transmission: Matrix) -> _Response:
+    """Return the response of all above the bottom of each layer, and then that of all below the top of each."""
+    layout, count = model.layout, model.layout.layers
+    layers = np.stack([np.arange(count), np.arange(count)[::-1]], axis=1)
+    spans = np.searchsorted(layout.curved, layers)
+    starts = np.diff(spans, axis=0, prepend=-1) != 0
+
+    def through_layer(behind: _Response, layer: tuple[Array, Array, Array]) -> tuple[_Response, _Response]:
+        index, end, is_start = layer
+        r, t = reflection[index], transmission[index]
+        behind = jax.tree.map(lambda new, old: jnp.where(is_start[:, None, None, None], new[end], old), ends, behind)
+        onward = matmul(t, inverse(np.eye(r.shape[-1]) - matmul(behind.reflection, r)))
+        ahead = _Response(r + matmul(matmul(onward, behind.reflection), t), matmul(onward, behind.source))
+        return ahead, ahead
+
+    found = jax.lax.scan(through_layer, pick(ends, slice(2)), (layers, 2 * spans + [0, 1], starts))[1]
+    return jax.tree.map(lambda leaf: jnp.concatenate([leaf[:, 0], leaf[::-1, 1]]), found)
+
+
+def spans_of(model: Model, rounding: Float[ArrayLike, ""] = 0.0) -> Spans:
+    """Return the spans. Solving again with a few units of `rounding` shows what that grows to."""
+    layout, physics, plane = model.layout, model.layout.physics, model.plane
+    count, top, identity = layout.layers, plane.top, np.eye(physics.parts)
+    orders = orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
+    planes, (a, b) = _planes(model, orders), physics.coefficients(plane, orders.square, model.densities[:, None])
+    # Faces that overlap are joined node by node, and nothing lies under a curved wall. Neither has a link.
+    overlaps = layout.neighbours(model.cell.settings).has_partner
+    is_linked = np.pad(~overlaps, 1, constant_values=True)
+    is_linked[-2:] &= not layout.is_wall[layout.curved].any()
+    thickness = jnp.pad(planes[:-1, 1] - planes[1:, 0], [(1, 1), (0, 0)])[:count]
+    thickness *= ~np.isin(np.arange(count), layout.side_layers[overlaps])[:, None]
+    reflection, transmission = (_rounded(part, rounding) for part in _layers(orders, a, b, thickness, top))
+
+    u, v = _end_states(model, orders, a, b)
+    inward = np.tile(-SIDES, len(is_linked) // 2)[:, None, None, None] / (1j * top)
+    (sent_in, arriving_in), (sent_back, arriving_back) = (u + inward * v) / 2, (u - inward * v) / 2
+    arrival = inverse(arriving_back)
+    end_reflection = _rounded(matmul(arriving_in, arrival), rounding)
+    ends = _Response(end_reflection, sent_in - matmul(end_reflection, sent_back))
+
+    # Each end, and each flat face, is a plane between two responses: the near one, and the far one across the span.
+    found, layers = _responses(model, ends, reflection, transmission), np.array([0, *layout.side_layers, count - 1])
+    inner = layout.flat[~layout.is_wall[layout.flat]]
+    far = pick(found, np.concatenate([layers + count * np.tile([1, 0], len(layers) // 2), inner]))
+    near = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), ends, pick(found, count + inner + 1))
+    bounces = inverse(identity - matmul(far.reflection, near.reflection))
+    toward = matmul(bounces, jnp.stack([matmul(far.reflection, near.source), far.source]))
+
+    own = np.array([1, 0])[:, None, None, None, None]
+    links = matmul(arrival, toward[:, : len(layers)] - own * sent_back) * is_linked[:, None, None, None]
+    seen = physics.observable(plane, model.densities[_OUTER, None], u[1, _OUTER], v[1, _OUTER])
+    seen *= np.array([1, physics.backing is None])[:, None, None, None]
+    links = links.at[:, _OUTER].set(matmul(seen, links[:, _OUTER]))
+
+    flat = np.append(len(layers) + np.arange(len(inner)), len(layers) - 1)[: len(layout.flat)]
+    down = toward[:, flat]
+    up = matmul(near.reflection[flat], down) + own * near.source[flat]
+    traces = jnp.stack(physics.traces(plane, up + down, 1j * top * (up - down)))[:, ::-1]
+    return Spans(
+        links.transpose(1, 0, 3, 4, 2),
+        traces.transpose(2, 0, 1, 4, 5, 3),
+        jnp.stack([planes[0, 0], planes[-1, 1]]),
+        orders.beta[_OUTER],
+    )
+
+
+def carried(
+    matrices: Complex[Array, "... 2 parts parts modes"], waves: Complex[Array, "... 2 parts modes"]
+) -> Complex[Array, "... parts modes"]:
+    """Return links, or traces, applied to the waves that two ends send."""
+    return (matrices * waves[..., None, :, :]).sum(axis=(-4, -2))
