@@ -15,13 +15,13 @@ from typing import Any
 import jax
 import jax.monitoring
 import numpy as np
+from qpjax._planning.choose import first_plan
 
 import qpjax as qp
 from benchmarks import cases
 from benchmarks.cases import Problem
+from qpjax._accuracy.resolution import structure_of
 from qpjax._files.atomic import atomic_path
-from qpjax._planning.choose import first_plan
-from qpjax._resolution import structure_of
 
 VERSION = 1  # of the files of results
 _LONG = 4.0  # seconds; a longer call is not repeated

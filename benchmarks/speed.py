@@ -7,18 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-import qpjax as qp
-from benchmarks import cases
-from benchmarks.measure import Run, planned
 from qpjax._core import block_lu
 from qpjax._layer.ports import curved_port
 from qpjax._layer.potentials import Correction, Pairing, potential_block
 from qpjax._periodize.proxies import far_field
 from qpjax._system.curved import CurvedChain, far_fields
-from qpjax._system.model import Model, model_of
 from qpjax._system.row import dense
 from qpjax._system.spans import spans_of
+
+import qpjax as qp
+from benchmarks import cases
+from benchmarks.measure import Run, planned
+from qpjax._solver.model import Model, model_of
 
 
 def _random_like(shapes: Any) -> Any:

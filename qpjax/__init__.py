@@ -13,7 +13,7 @@ _HOMES = {
     "AccuracyError": "_errors",
     "Material": "_problem.material",
     "PlaneWave": "_problem.wave",
-    "Resolution": "_resolution",
+    "Resolution": "_accuracy.resolution",
     "Solution": "_solution",
     "Stack": "_problem.stack",
     "Surface": "_problem.surface",
@@ -35,13 +35,13 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot read the table. A test keeps t
     from qpjax import plot as plot
     from qpjax import published as published
     from qpjax import shapes as shapes
+    from qpjax._accuracy.resolution import Resolution as Resolution
     from qpjax._errors import AccuracyError as AccuracyError
     from qpjax._problem.material import Material as Material
     from qpjax._problem.stack import Stack as Stack
     from qpjax._problem.surface import Surface as Surface
     from qpjax._problem.wave import PlaneWave as PlaneWave
     from qpjax._problem_file import load as load
-    from qpjax._resolution import Resolution as Resolution
     from qpjax._saved import load_design as load_design
     from qpjax._saved import save_design as save_design
     from qpjax._solution import Solution as Solution

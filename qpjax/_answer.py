@@ -1,104 +1,197 @@
-"""The pure solve: from a problem and a resolution to a Solution with its error estimate."""
+"""The pure solve: from a problem and a resolution to a Solution with its error estimate.
 
-from functools import partial
+It is a few compiled stages with Python between them. The second polarisation and the coarser solve behind the
+estimate differ from the first solve only in data, so they run the same programs. Under a user's `jit` the stages are
+inlined, and those whose results are not read are dropped.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float
 
+from qpjax._accuracy.cost import is_streamed
+from qpjax._accuracy.estimate import ROUNDING, TIGHTER, coarser_modes, error_estimate
+from qpjax._accuracy.policy import workload_of
+from qpjax._accuracy.resolution import Resolution
+from qpjax._bie.rules import rules_of
+from qpjax._bie.settings import Settings
+from qpjax._numerics.derivatives import differentiated_as
 from qpjax._problem.checks import is_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._resolution import Resolution
 from qpjax._solution import Solution
-from qpjax._system.model import Model, model_of
-from qpjax._system.row import SIDES
-from qpjax._system.scatter import Scattering, scatter
-from qpjax._waves import GRAZING_ROUNDING, Waves
+from qpjax._solver.equations import equations_of
+from qpjax._solver.model import SIDES, Model, layout_of, model_of
+from qpjax._solver.preconditioner import preconditioner_of
+from qpjax._solver.scatter import Scattering, scatter, scatter_flat
+from qpjax._solver.spans import exits_of, spans_of
+from qpjax._solver.streaming import stream
+from qpjax._waves import GRAZING_ROUNDING, Waves, polarizations, recombined
 
-_SAFETY = 2.0  # on the difference between the fine solve and the coarser one
-_FLOOR = 1e-14  # rounding in the amplitudes themselves
+Start = tuple[Complex[Array, "curved parts 2 modes"], ...]  # the `_start` of a solution at the same resolution
+
+_KEPT_RESOLUTIONS = 8  # whose programs stay compiled. Each holds many memory maps, of which a process may have few.
+_MIXTURE = np.array([[1, np.exp(1j)]]) / np.sqrt(2)  # of light's two columns, which the coarser solve takes
 
 
-def _is_lossy(model: Model) -> Bool[Array, " layers"]:
-    k = model.media.wavenumber
-    return (k.real * k.imag != 0) | (model.densities.imag != 0)
+class _Prepared(NamedTuple):
+    model: Model
+    columns: tuple[Complex[Array, " polarizations"], ...]
+    mixture: Complex[Array, " polarizations"]
+    coarser_modes: Bool[Array, " modes"]
 
 
-def _waves(
-    model: Model,
-    found: Scattering,
-    side: int,
-    amplitudes: Complex[Array, "parts modes cols"],
-    stack: Stack,
-    wave: PlaneWave,
-) -> Waves:
+def _mixed(columns: tuple[Array, ...]) -> Array:
+    return columns[0] if len(columns) == 1 else recombined(columns, jnp.asarray(_MIXTURE))[0]
+
+
+def _prepare(settings: Settings, stack: Stack, wave: PlaneWave) -> _Prepared:
+    model, columns = model_of(stack, wave, settings), tuple(polarizations(wave))
+    kept = coarser_modes(stop_gradient(model)) if settings.basis else jnp.ones(1, bool)
+    return _Prepared(model, columns, _mixed(columns), kept)
+
+
+def _scatter_flat(model: Model, columns: Complex[Array, "columns polarizations"], rounding: Array) -> list[Scattering]:
+    spans = spans_of(model, rounding)
+    return [scatter_flat(model, spans, jones) for jones in columns]
+
+
+def _waves(model: Model, side: int, amplitudes: list[Array], stack: Stack, wave: PlaneWave, is_lossy: Array) -> Waves:
     """Return the waves in the top half-space (`side` 0) or the bottom one."""
-    cell, physics = model.cell, model.layout.physics
-    kappa, beta, k = found.orders.kappa[side], found.orders.beta[side], model.media.wavenumber[-side]
-    exists = side == 0 or physics.backing is None
-    vectors = jnp.column_stack([kappa, SIDES[side] * beta])
+    physics, kappa, k = model.layout.physics, model.plane.kappa, model.wavenumbers[-side]
+    beta, origins = (part[side] for part in exits_of(model))
+    exists, vectors = side == 0 or physics.backing is None, jnp.column_stack([kappa, SIDES[side] * beta])
     is_open = exists & ((kappa**2).sum(axis=1) <= (k**2).real * (1 + GRAZING_ROUNDING))
-    admittance = physics.admittance(model.densities[-side], model.densities[0])
     return Waves._unchecked(
-        _amplitudes=physics.observable(vectors, k, cell.top_wavenumber, amplitudes).swapaxes(0, 1),
-        _shifts=1j * vectors[:, 2] * (side * model.last_z - found.origins[side]) * exists,
+        _amplitudes=tuple(column[side].T for column in amplitudes),
+        _shifts=1j * vectors[:, 2] * (side * model.last_z - origins) * exists,
         _wave_vectors=vectors / model.unit,
-        _weights=jnp.where(is_open, beta.real * admittance / cell.top_beta, 0),
+        _weights=jnp.where(is_open, beta.real * physics.admittance(model.densities[-side]) / model.cell.top_beta, 0),
         _is_open=is_open,
-        _is_lossy=_is_lossy(model)[-side] & exists,
+        _is_lossy=is_lossy[-side] & exists,
         _wavenumber=k / model.unit,
         _lattice=jnp.asarray(stack.lattice),
         _wave=wave,
-        _settings=cell.settings,
+        _settings=model.cell.settings,
         _exists=exists,
     )
 
 
-def _largest_open(waves: Waves, amplitudes: Complex[Array, "modes parts cols"], first: int = 0) -> Float[Array, ""]:
-    """Return the largest of some amplitudes over the open orders, for any polarisation."""
-    sizes = jnp.sqrt((jnp.abs(amplitudes) ** 2).sum(axis=(1, 2))) * jnp.exp(
-        jnp.where(waves._is_open, waves._shifts.real, 0)
+def _estimate(solution: Solution, kept: Array, columns: list[Scattering], coarse: Scattering) -> Float[Array, ""]:
+    sides = solution.reflected, solution.transmitted
+    moves = jnp.stack([jnp.where(w._is_open, jnp.exp(jnp.where(w._is_open, w._shifts.real, 0)), 0) for w in sides])
+    fine = _mixed(tuple(column.amplitudes for column in columns))
+    # A resonance magnifies a residual by about as much as it does the field.
+    algebraic = coarse.residual * jnp.maximum(
+        jnp.linalg.norm(coarse.unknowns.ravel()) / max(len(coarse.unknowns), 1) ** 0.5, 1
     )
-    return jnp.where(waves._is_open, sizes, 0)[first:].max(initial=0)
+    amplitudes = (part.swapaxes(1, 2) * moves[..., None] for part in (fine, coarse.amplitudes))
+    estimate = len(columns) ** 0.5 * error_estimate(solution._model, *amplitudes, kept, algebraic)
+    return jnp.fmax(estimate, solution.flux_error / 10)
 
 
-def _misses_an_order(model: Model) -> Bool[Array, ""]:
-    """Return whether an order beyond the channels travels or grazes, with little loss, in some layer."""
-    cell, k = model.cell, model.media.wavenumber
-    beyond = cell.mesh.orders_within(cell.settings.channels + 1.01 / cell.mesh.lengths.min())[len(cell.mesh.channels) :]
-    nearest = (cell.kappa(beyond) ** 2).sum(axis=1).min(initial=np.inf)
-    return jnp.any((k.imag < 1) & (k.real**2 + 1 > nearest))
-
-
-def _error_estimate(model: Model, fine: list[Waves], coarse: list[Waves]) -> Float[Array, ""]:
-    """Return a bound on the error, from how far the coarser solve is from the fine one."""
-    change = jnp.stack([_largest_open(a, a._amplitudes - b._amplitudes) for a, b in zip(fine, coarse)]).max()
-    # An open order beyond the modes is given as zero, and is no larger than those just within them.
-    edge = jnp.stack([_largest_open(a, a._amplitudes, model.cell.mesh.coarse_counts[0]) for a in fine]).max()
-    estimate = _SAFETY * change + edge + _FLOOR
-    return jnp.where(_misses_an_order(model) | jnp.isnan(estimate), np.inf, estimate)
-
-
-@partial(jax.jit, static_argnames="interior")
-def answer(stack: Stack, wave: PlaneWave, resolution: Resolution, interior: bool) -> Solution:
-    model = model_of(stack, wave, resolution._settings)
-    found = scatter(model, interior)
-    valid = is_valid(stack, wave)
+def _finish(
+    resolution: Resolution,
+    problem: tuple[Stack, PlaneWave],
+    prepared: _Prepared,
+    columns: list[Scattering],
+    coarse: Scattering,
+    interior: bool,
+) -> Solution:
+    model, k, valid = prepared.model, prepared.model.wavenumbers, is_valid(*problem)
     poison = jnp.where(valid, 1.0, jnp.nan)  # a factor, so that it reaches the gradients too
-    fine, coarse = (
-        [_waves(model, found, side, amplitudes[side] * poison, stack, wave) for side in (0, 1)]
-        for amplitudes in (found.amplitudes, found.coarse_amplitudes)
+    is_lossy, amplitudes = (
+        (k.real * k.imag != 0) | (model.densities.imag != 0),
+        [c.amplitudes * poison for c in columns],
     )
-    return Solution._unchecked(
-        reflected=fine[0],
-        transmitted=fine[1],
-        error_estimate=_error_estimate(*jax.lax.stop_gradient((model, fine, coarse))) * poison,
+    solution = Solution._unchecked(
+        reflected=_waves(model, 0, amplitudes, *problem, is_lossy),
+        transmitted=_waves(model, 1, amplitudes, *problem, is_lossy),
+        error_estimate=poison,
         valid=valid,
         resolution=resolution,
-        _power=found.power * poison,
-        _is_lossy=_is_lossy(model),
-        _traces=None if found.traces is None else found.traces * poison,
+        _has_interior=interior,
+        _is_lossy=is_lossy,
+        _traces=tuple(column.traces[0 if interior else -1 :] * poison for column in columns),
+        _start=tuple(column.unknowns for column in columns),
+        _steps=columns[0].steps,
         _model=model,
     )
+    estimate = _estimate(*stop_gradient((solution, prepared.coarser_modes, columns, coarse)))
+    return solution._replace(error_estimate=estimate * poison)
+
+
+class _Stages:
+    """The programs of one set of settings. They are freed with it."""
+
+    def __init__(self, settings: Settings) -> None:
+        def compiled(function: Callable, **options: str) -> Callable:
+            return jax.jit(partial(function), **options)  # a new function, which JAX's caches do not keep alive
+
+        self.prepare = compiled(partial(_prepare, settings))
+        self.equations, self.preconditioner = compiled(equations_of), compiled(preconditioner_of)
+        self.scatter, self.scatter_flat, self.stream = compiled(scatter), compiled(_scatter_flat), compiled(stream)
+        self.finish = compiled(_finish, static_argnames="interior")
+        self.is_used = False
+
+
+stages_of = lru_cache(maxsize=_KEPT_RESOLUTIONS)(_Stages)
+
+
+def cold_start(stack: Stack, resolution: Resolution) -> Start:
+    layout = layout_of(stack)
+    return (np.zeros((len(layout.curved), layout.physics.parts, 2, resolution.modes), complex),) * (
+        1 + stack.is_optical
+    )
+
+
+def _by_gmres(stages: _Stages, start: Start, prepared: _Prepared) -> tuple[list[Scattering], Scattering]:
+    model, settings, layout = prepared.model, prepared.model.cell.settings, prepared.model.layout
+    rules = partial(rules_of, settings, layout.neighbours(settings).pairings)
+    every, tol = np.ones(len(prepared.coarser_modes), bool), np.float64(settings.residual)
+    equations = stages.equations(model, rules(False), np.float64(0))
+    preconditioner = stages.preconditioner(stop_gradient(equations))
+    columns = [
+        stages.scatter(equations, preconditioner, *column, every, tol) for column in zip(prepared.columns, start)
+    ]
+    model, _, mixture, kept = stop_gradient(prepared)
+    equations, guess = (
+        stages.equations(model, rules(True), np.float64(ROUNDING)),
+        _mixed(tuple(c.unknowns for c in columns)),
+    )
+    return columns, stages.scatter(equations, preconditioner, mixture, guess, kept, TIGHTER * tol)
+
+
+def _by_streaming(stages: _Stages, prepared: _Prepared) -> tuple[list[Scattering], Scattering]:
+    model, columns, mixture, kept = prepared
+    rules = partial(rules_of, model.cell.settings, model.layout.neighbours(model.cell.settings).pairings)
+    coarse = stages.stream(model, rules(True), np.float64(ROUNDING), (mixture,) * len(columns), kept)[0]
+    return stages.stream(model, rules(False), np.float64(0), columns, np.ones(len(kept), bool)), coarse
+
+
+def _flat(stages: _Stages, prepared: _Prepared) -> tuple[list[Scattering], Scattering]:
+    model, _, mixture, _ = stop_gradient(prepared)
+    coarse = stages.scatter_flat(model, (mixture,) * len(prepared.columns), np.float64(ROUNDING))[0]
+    return stages.scatter_flat(prepared.model, prepared.columns, np.float64(0)), coarse
+
+
+def answer(
+    stack: Stack, wave: PlaneWave, resolution: Resolution, interior: bool, start: Start | None = None
+) -> Solution:
+    """Return the solution. A `start` saves steps of GMRES, and changes the answer by no more than GMRES leaves."""
+    settings, start = resolution._settings, start or cold_start(stack, resolution)
+    stages = stages_of(settings)
+    stages.is_used, prepared = True, stages.prepare(stack, wave)
+    if not settings.basis:
+        found = _flat(stages, prepared)
+    elif is_streamed(settings, workload_of(resolution, stack), interior):
+        found = differentiated_as(partial(_by_gmres, stages, start))(partial(_by_streaming, stages))(prepared)
+    else:
+        found = _by_gmres(stages, start, prepared)
+    return stages.finish(resolution, (stack, wave), prepared, *found, interior=interior)

@@ -4,17 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from qpjax._accuracy.resolution import Resolution
 from qpjax._fields.jets import Quantity
 from qpjax._fields.refine import Interior, Refiner
 from qpjax._fields.request import field_at
 from qpjax._problem.arrays import show
 from qpjax._problem.pytree import Frozen
 from qpjax._problem.wave import PlaneWave
-from qpjax._resolution import Resolution
-from qpjax._system.model import Model
-from qpjax._waves import Waves, coherency
+from qpjax._solver.model import Model
+from qpjax._waves import Waves, mean_power, polarizations, recombined
 
 
 class Solution(Frozen):
@@ -28,17 +28,31 @@ class Solution(Frozen):
         resolution: the resolution that was used.
     """
 
-    _data = ("reflected", "transmitted", "error_estimate", "valid", "_power", "_is_lossy", "_traces", "_model")
-    _static = ("resolution",)
+    _data = (
+        "reflected",
+        "transmitted",
+        "error_estimate",
+        "valid",
+        "_is_lossy",
+        "_traces",
+        "_start",
+        "_steps",
+        "_model",
+    )
+    _static = ("resolution", "_has_interior")
 
     reflected: Waves
     transmitted: Waves
     error_estimate: Float[Array, "*batch"]
     valid: Bool[Array, "*batch"]
     resolution: Resolution
-    _power: Complex[Array, "*batch faces cols cols"]  # down through each face, or through the last alone
+    _has_interior: bool
     _is_lossy: Bool[Array, "*batch layers"]
-    _traces: Complex[Array, "*batch faces 2 parts 2 modes cols"] | None  # of the total field, above and below
+    _traces: tuple[
+        Complex[Array, "*batch faces parts 2 modes"], ...
+    ]  # by column; without the interior, of the last face
+    _start: tuple[Complex[Array, "*batch curved parts 2 modes"], ...]  # from which GMRES may start on a like problem
+    _steps: Int[Array, "*batch"]  # that GMRES took for the first column
     _model: Model
     _refiner: Refiner | None = None  # a note, from a solve that was given a tolerance
 
@@ -69,7 +83,7 @@ class Solution(Frozen):
         It can be far below the true error. Trust `error_estimate`.
         """
         balance = self.reflectance + self.transmittance - 1
-        if self._traces is not None:
+        if self._has_interior:
             return jnp.abs(balance + self.absorptance.sum(axis=-1))
         inner = self._is_lossy[..., 1 : self._model.layout.faces]
         return jnp.where(inner.any(axis=-1), jnp.nan, jnp.abs(balance))
@@ -124,9 +138,14 @@ class Solution(Frozen):
         other = PlaneWave(polarization=polarization)
         other = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, jnp.shape(self.valid) + leaf.shape), other)
         wave = other._replace(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad)
-        return self._replace(
-            reflected=self.reflected._replace(_wave=wave), transmitted=self.transmitted._replace(_wave=wave)
+        weights = polarizations(wave) @ polarizations(self.reflected._wave).conj().swapaxes(-1, -2)
+        weights = jnp.broadcast_to(weights, (*jnp.shape(self.valid), 2, 2))
+        reflected, transmitted = (
+            waves._replace(_wave=wave, _amplitudes=recombined(waves._amplitudes, weights))
+            for waves in (self.reflected, self.transmitted)
         )
+        traces, start = recombined(self._traces, weights), recombined(self._start, weights)
+        return self._replace(reflected=reflected, transmitted=transmitted, _traces=traces, _start=start)
 
     def __repr__(self) -> str:
         if not isinstance(self.error_estimate, jax.Array):
@@ -142,14 +161,26 @@ class Solution(Frozen):
 
     def _field(self, name: str, points: Any, quantity: Quantity) -> Complex[Array, "..."]:
         self._require_interior(name)
-        interior = Interior(self.resolution, self._model, self._traces)
-        return field_at(interior, self._refiner, self.reflected._wave, points, quantity)
+        return field_at(self._interior, self._refiner, self.reflected._wave, points, quantity)
+
+    @property
+    def _interior(self) -> Interior:
+        with jax.ensure_compile_time_eval():  # the traces of a concrete solution stay concrete inside `jit`
+            weights = polarizations(self.reflected._wave).conj().swapaxes(-1, -2)
+            weights = jnp.broadcast_to(weights, jnp.shape(self.valid) + weights.shape[-2:])
+            return Interior(self.resolution, self._model, jnp.stack(recombined(self._traces, weights), axis=-1))
 
     def _crossing(self) -> Float[Array, "*batch faces"]:
-        return (self._power * coherency(self.reflected._wave)[..., None, :, :]).sum(axis=(-2, -1)).imag
+        """Return the share of the incident power that goes down through each face that is kept."""
+
+        def upward(traces: Complex[Array, "*batch faces parts 2 modes"]) -> Float[Array, "*batch faces"]:
+            return (traces[..., 0, :].conj() * traces[..., 1, :]).imag.sum(axis=(-2, -1))
+
+        power = -mean_power(self.reflected._wave, upward, self._traces) / self._model.cell.top_beta[..., None]
+        return power * ~self._model.layout.is_wall[-power.shape[-1] :]
 
     def _require_interior(self, wanted: str) -> None:
-        if self._traces is None:
+        if not self._has_interior:
             raise ValueError(
                 f"`{wanted}` needs the interior of the stack, which was not kept. Solve with interior=True."
             )

@@ -1,17 +1,26 @@
 """The public solve, and the choice of its resolution."""
 
+import sys
 from collections.abc import Sequence
 from functools import partial
 
-from qpjax._answer import answer
+import jax
+
+from qpjax._accuracy.choose import Problems
+from qpjax._accuracy.cost import seconds_for, unknowns_per_face
+from qpjax._accuracy.memory import reporting_exhaustion
+from qpjax._accuracy.policy import Policy, policy_for, workload_of
+from qpjax._accuracy.resolution import Resolution, require_fit, structure_of
+from qpjax._answer import answer, stages_of
 from qpjax._fields.refine import Refiner
-from qpjax._problem.arrays import to_numpy
+from qpjax._problem.arrays import is_traced, to_numpy
 from qpjax._problem.checks import require_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._resolution import Resolution, require_fit
-from qpjax._search import Problems, meet_tolerance
 from qpjax._solution import Solution
+
+_LONG = 3.0  # seconds; a call that should take longer says so
+_COMPILING = 6.0  # seconds, for sound on curved faces without the block LU
 
 
 def solve(
@@ -22,6 +31,7 @@ def solve(
     tol: float = 1e-6,
     interior: bool = True,
     memory_limit: float | None = None,
+    progress: bool = True,
 ) -> Solution:
     """Return the waves that scatter from a stack.
 
@@ -31,20 +41,27 @@ def solve(
             transformation, and ignores `tol` and `memory_limit`. Traced input needs one.
         tol: without a resolution, the most that any open order's amplitude may be off, for an
             incident wave of unit amplitude.
-        interior: if false, only the outgoing waves are kept. A forward solve's memory then does not
-            grow with the layers, but there are no fields and no absorptance.
+        interior: if false, only the outgoing waves are kept. A forward solve's memory then stays
+            bounded however many the layers, but there are no fields and no absorptance.
         memory_limit: in bytes; by default, what the machine has free.
+        progress: whether a call that will take more than a few seconds says so on stderr.
 
     Raises:
         ValueError: for an impossible problem. If it is traced, `valid` is false instead.
         AccuracyError: if `tol` cannot be met, or not within `memory_limit`.
     """
     if resolution is None:
-        solution = meet_tolerance([(stack, wave)], tol, bool(interior), memory_limit, keep=True)
-        return solution._replace(_refiner=Refiner(partial(solve, *to_numpy((stack, wave))), float(tol), memory_limit))
+        policy = policy_for(tol, interior, memory_limit)
+        solution = _meet_tolerance([(stack, wave)], policy, progress)
+        problem = to_numpy((stack, wave))
+        return solution._replace(_refiner=Refiner(partial(solve, *problem, progress=progress), problem, policy))
     require_valid(stack, wave)
     require_fit(resolution, stack)
-    return answer(stack, wave, resolution, bool(interior))
+    if progress:
+        _announce([(stack, wave)], resolution)
+    with reporting_exhaustion():
+        solution = answer(stack, wave, resolution, bool(interior))
+        return solution if is_traced(solution) else jax.block_until_ready(solution)
 
 
 def choose_resolution(
@@ -54,14 +71,67 @@ def choose_resolution(
     tol: float = 1e-6,
     interior: bool = True,
     memory_limit: float | None = None,
+    progress: bool = True,
 ) -> Resolution:
-    """Return a resolution that meets `tol`, as a trial solve has shown.
+    """Return a resolution that meets `tol`, as a trial solve has shown. It fits more tightly than that of `solve`.
 
     Given lists of stacks and waves, in pairs, it meets `tol` on each; a lone stack or wave goes
     with every entry of the other list. The stacks must share their layer count and `orders`.
     `interior` says which kind of solve `memory_limit` must cover. The rest is as for `solve`.
     """
-    return meet_tolerance(_paired(stack, wave), tol, bool(interior), memory_limit, keep=False).resolution
+    policy = policy_for(tol, interior, memory_limit, is_shared=False)
+    return _meet_tolerance(_paired(stack, wave), policy, progress).resolution
+
+
+def _meet_tolerance(problems: Problems, policy: Policy, progress: bool) -> Solution:
+    """Return the first problem's solution, at a resolution whose estimate meets the tolerance on all of them."""
+    _require_plannable(problems)
+    problems = to_numpy(list(problems))
+
+    def attempt(resolution: Resolution) -> tuple[Solution, float]:
+        if progress:
+            _announce(problems, resolution)
+        first = answer(*problems[0], resolution, policy.interior)
+        rest = (answer(*problem, resolution, policy.interior).error_estimate for problem in problems[1:])
+        return first, max(map(float, [first.error_estimate, *rest]))
+
+    with jax.core.eval_context():  # concrete input stays concrete, even inside a function that is being traced
+        return policy.meet(problems, policy.first(problems), attempt)
+
+
+def _announce(problems: Problems, resolution: Resolution) -> None:
+    """Say what is about to happen, if it will take long."""
+    settings, work = resolution._settings, workload_of(resolution, problems[0][0])
+    each = seconds_for(settings, work) * (1.5 if work.parts == 1 else 2.5)
+    compiling = _COMPILING * (work.parts**0.4 + 0.7 * (settings.factored > 0)) * bool(work.curved)
+    if is_traced(problems):
+        doing, seconds = "tracing a solve", each
+        if not compiling or stages_of(settings).is_used and each < _LONG:
+            return
+        timing = f"about {each:.2g} s a call, after {compiling:.0f} s or more of compiling"
+    else:
+        compiling *= not stages_of(settings).is_used
+        doing, seconds = "compiling and solving" if compiling else "solving", len(problems) * each + compiling
+        if seconds < _LONG:
+            return
+        timing = f"about {seconds:.0f} s"
+    unknowns = work.curved * unknowns_per_face(settings, work, settings.modes)
+    print(f"qpjax: {doing} with {unknowns:,} unknowns; {timing}", file=sys.stderr, flush=True)
+
+
+def _require_plannable(problems: Problems) -> None:
+    for index, (stack, wave) in enumerate(problems):
+        require_valid(stack, wave)
+        if is_traced(stack, wave):
+            raise ValueError(
+                "A resolution cannot be chosen for traced input. Call choose_resolution on concrete values, "
+                "outside jit, grad and vmap, and pass the result: solve(stack, wave, resolution)."
+            )
+        if structure_of(stack) != structure_of(problems[0][0]):
+            raise ValueError(
+                f"Stack {index} differs from the first in its layer count or `orders`, so they cannot share "
+                "a resolution. Choose one for each kind."
+            )
 
 
 def _paired(stacks: Stack | Sequence[Stack], waves: PlaneWave | Sequence[PlaneWave]) -> Problems:

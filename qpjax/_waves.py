@@ -1,14 +1,15 @@
 """The plane waves that leave a stack on one side."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from qpjax._core.mesh import mesh_of, pairs
-from qpjax._core.settings import Order, Settings
+from qpjax._bie.mesh import mesh_of, pairs
+from qpjax._bie.settings import Order, Settings
 from qpjax._problem.arrays import is_traced
 from qpjax._problem.pytree import Frozen
 from qpjax._problem.wave import PlaneWave
@@ -16,12 +17,26 @@ from qpjax._problem.wave import PlaneWave
 GRAZING_ROUNDING = 1e-14  # an order whose kappa^2 exceeds Re k^2 by less than this share still counts as open
 
 
-def coherency(wave: PlaneWave) -> Complex[Array, "*batch cols cols"]:
-    """Return the mean of conj(c_a) c_b, where c is the incident wave in terms of those that were solved for."""
-    if wave.is_unpolarized:
-        return jnp.eye(2) / 2
-    jones = wave.jones
-    return jnp.ones((1, 1)) if jones is None else jones.conj()[..., :, None] * jones[..., None, :]
+def polarizations(wave: PlaneWave) -> Complex[Array, "*batch columns columns"]:
+    """Return the incident waves that are solved for, as rows: for light, its own Jones pair and the orthogonal one.
+
+    Results are kept as one *column* for each. So under `jit`, a program that reads only the first solves only once.
+    """
+    if wave.jones is None:
+        return jnp.eye(1 + wave.is_unpolarized, dtype=complex)
+    s, p = jnp.moveaxis(jnp.asarray(wave.jones), -1, 0)
+    return jnp.stack([jnp.stack([s, p], axis=-1), jnp.stack([-p.conj(), s.conj()], axis=-1)], axis=-2)
+
+
+def mean_power(wave: PlaneWave, power: Callable[[Array], Array], columns: tuple[Array, ...]) -> Array:
+    """Return a power for the wave's own polarisation, or the mean of two for unpolarised light."""
+    return (power(columns[0]) + power(columns[1])) / 2 if wave.is_unpolarized else power(columns[0])
+
+
+def recombined(columns: tuple[Array, ...], weights: Complex[Array, "*batch rows columns"]) -> tuple[Array, ...]:
+    """Return the combination of the columns that each row of weights gives."""
+    spread = weights.reshape(weights.shape[:-2] + (1,) * (columns[0].ndim - weights.ndim + 2) + weights.shape[-2:])
+    return tuple(jnp.moveaxis((jnp.stack(columns, axis=-1)[..., None, :] * spread).sum(axis=-1), -1, 0))
 
 
 def as_order(order: Any) -> Order:
@@ -54,7 +69,7 @@ class Waves(Frozen):
     _static = ("_settings", "_exists")
 
     # Each amplitude is kept at its face, where it is bounded, and only moved when it is asked for.
-    _amplitudes: Complex[Array, "*batch modes parts cols"]
+    _amplitudes: tuple[Complex[Array, "*batch modes parts"], ...]  # one for each column
     _shifts: Complex[Array, "*batch modes"]  # the logarithm of the factor that moves it
     _wave_vectors: Complex[Array, "*batch modes 3"]
     _weights: Float[Array, "*batch modes"]  # efficiency over |amplitude|^2
@@ -88,8 +103,8 @@ class Waves(Frozen):
                 "Unpolarised light has no amplitude. Use efficiency or jones, or pick a polarisation with "
                 'solution.for_polarization("s").'
             )
-        amplitudes, jones = self._moved(order), self._wave.jones
-        return amplitudes[..., 0, 0] if jones is None else (amplitudes * jones[..., None, :]).sum(axis=-1)
+        amplitude = self._moved(order, 0)
+        return amplitude[..., 0] if self._wave.jones is None else amplitude
 
     def efficiency(self, order: Order) -> Float[Array, "*batch"]:
         """Return the share of the incident power in an order: 0 if it is closed, and NaN in a lossy half-space."""
@@ -112,21 +127,23 @@ class Waves(Frozen):
         along = jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)], axis=-1)
         x, y = jnp.moveaxis(jnp.where(oblique, kappa / jnp.sqrt(jnp.where(oblique, square, 1)), along), -1, 0)
         s = jnp.stack([-y, x, jnp.zeros_like(x)], axis=-1)
-        return jnp.stack([s, jnp.cross(s, vector) / self._wavenumber[..., None]], axis=-2) @ self._moved(order)
+        axes = jnp.stack([s, jnp.cross(s, vector) / self._wavenumber[..., None]], axis=-2)
+        return axes @ jnp.stack([self._moved(order, j) for j in (0, 1)], axis=-1) @ polarizations(self._wave).conj()
 
     def __repr__(self) -> str:
-        return f"Waves(modes={self._amplitudes.shape[-3]})"
+        return f"Waves(modes={self._amplitudes[0].shape[-2]})"
 
     def _place(self, order: Order) -> tuple[int, bool]:
         """Return where an order is kept, and whether it is. The rest are not coupled, or are below the error."""
         place = mesh_of(self._settings).places.get(as_order(order))
         return place or 0, place is not None
 
-    def _moved(self, order: Order) -> Complex[Array, "*batch parts cols"]:
+    def _moved(self, order: Order, column: int) -> Complex[Array, "*batch parts"]:
         place, present = self._place(order)
-        return present * self._amplitudes[..., place, :, :] * jnp.exp(present * self._shifts[..., place, None, None])
+        return present * self._amplitudes[column][..., place, :] * jnp.exp(present * self._shifts[..., place, None])
 
     def _powers(self, places: slice = slice(None)) -> Float[Array, "*batch modes"]:
-        amplitudes = self._amplitudes[..., places, :, :]
-        products = (amplitudes.conj()[..., :, None] * amplitudes[..., None, :]).sum(axis=-3)
-        return self._weights[..., places] * (products * coherency(self._wave)[..., None, :, :]).sum(axis=(-2, -1)).real
+        def square(amplitudes: Array) -> Array:
+            return (amplitudes.real[..., places, :] ** 2 + amplitudes.imag[..., places, :] ** 2).sum(axis=-1)
+
+        return self._weights[..., places] * mean_power(self._wave, square, self._amplitudes)

@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import zeta
-
-import qpjax as qp
 from qpjax._core import block_lu
 from qpjax._core.cell import relief, relief_terms
 from qpjax._core.kernels import cos_sin
 from qpjax._core.linalg import least_squares, matmul
 from qpjax._planning.choose import first_plan
-from qpjax._planning.lattice import coupled_basis
 from qpjax._planning.plan import settings_of
-from qpjax._quadrature.lattice_sums import lattice_sum
 from qpjax._quadrature.pairs import Targets, offsets_at, pair_kernels
 from qpjax._quadrature.zeta import zeta_symbols
-from qpjax._system.model import model_of
+from scipy.special import zeta
+
+import qpjax as qp
+from qpjax._accuracy.lattice import coupled_basis
+from qpjax._bie.lattice_sums import lattice_sum
+from qpjax._solver.model import model_of
 
 
 def normal(rng, *shape):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import glass, wavy
+from qpjax._planning.choose import first_plan
 
 import qpjax as qp
-from qpjax._planning.choose import first_plan
-from qpjax._planning.memory import predicted_bytes
-from qpjax._system.model import layout_of
+from qpjax._accuracy.memory import predicted_bytes
+from qpjax._solver.model import layout_of
 
 FLAT = glass(False, [qp.Surface.flat(0.0)])
 

@@ -16,7 +16,7 @@ from qpjax._bie.mesh import pairs
 from qpjax._bie.orders import Orders, orders_in
 from qpjax._bie.relief import Relief, relief_of
 from qpjax._bie.sides import Side
-from qpjax._bie.stencil import Weights
+from qpjax._bie.stencil import Weights, by_offset_of
 from qpjax._numerics.linalg import matmul
 from qpjax._numerics.series import cosine_sums
 
@@ -62,18 +62,6 @@ def flat_block(target: Side, source: Side, orders: Orders) -> Block:
     )
 
 
-def _offset_kernels(near: list[Weights], counts: tuple[int, int]) -> Complex[Array, "targets 3 first second"]:
-    """Return stencils' weights at some targets, each laid out over all offsets of the grid."""
-    total = jnp.zeros((near[0].shape[-1], 3, *counts), complex)
-    for weights in near:
-        rows, cols = (
-            (np.arange(size)[:, None] - size // 2) % count == np.arange(count)
-            for size, count in zip(weights.shape, counts)
-        )
-        total += jnp.einsum("abkt,ax,by->tkxy", weights, rows.astype(float), cols.astype(float))
-    return total
-
-
 def _rolled(values: Array, start: Int[Array, "2"]) -> Array:
     """Return a periodic array on the last two axes, as seen from the node `start`."""
     counts = values.shape[-2:]
@@ -113,10 +101,7 @@ def curved_block(
     def symbols(job: tuple[Int[Array, "2"], Float[Array, ""], list[Array]]) -> Complex[Array, "2 2 modes"]:
         node, height, weights = job
         sums = cosine_sums(by_offset, (height - _rolled(at_source.height, node)) / thickness)
-        kernels = (
-            sums / thickness ** np.arange(3)[:, None, None]
-            + _offset_kernels([w[..., None] for w in weights], counts)[0]
-        )
+        kernels = sums / thickness ** np.arange(3)[:, None, None] + sum(by_offset_of(w, counts) for w in weights)
         single, rise, bend = _rolled(kernels, -node)
         on_sigma, on_tau = at_source.traces(cell, jnp.stack([single, rise]), jnp.stack([-rise, bend]), modes, -1)
         return jnp.stack([on_tau, on_sigma], axis=1) * np.prod(counts)

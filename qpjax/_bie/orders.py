@@ -7,7 +7,7 @@ order we take another. With c = cos(beta z) and s = sin(beta z) / beta, which ar
     g = i (c + i gamma s)(upper point) (c - i gamma s)(lower point) / (2 gamma).
 
 For gamma = beta that is the usual source. A grazing order takes gamma = 1 / reach instead, where the *reach* is a
-length a little greater than the face's relief. Near a face the field of the order is then a sum of a *leaving* wave
+length near half the face's depth. Near a face the field of the order is then a sum of a *leaving* wave
 c + i gamma s and an *arriving* one c - i gamma s, with z pointing away from the face.
 """
 
@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from qpjax._bie.cell import Cell, combine
 
 _ROUNDING = 1e-14  # beta^2 is zero if it is this small beside the terms that cancel in it
-_TERMS = 11  # of the Taylor series of c and s: good to rounding for |beta z| < 1.7
+_TERMS = 13  # of the Taylor series of c and s: good to rounding for |beta z| < 2.4
 
 
 class Orders(NamedTuple):

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from qpjax._bie.cell import Cell, from_spectrum, to_spectrum
 from qpjax._bie.kernels import scaled
@@ -66,32 +66,26 @@ def neighbours_of(settings: Settings, layers: list[int]) -> Neighbours:
     return Neighbours(tuple(partners), tuple((pairing, tuple(sides)) for pairing, sides in targets.items() if sides))
 
 
-class _Far(NamedTuple):
-    """One side's share of the sum beyond the stencil."""
+class Expansion(NamedTuple):
+    """A side in terms of the Chebyshev polynomials over its slab."""
 
     relief: Relief
     polynomials: Float[Array, "2 degree first second"]  # on the face, and their derivatives by z
-    table: Complex[Array, "waves first second"]
-    channels: Complex[Array, "2 degree first second"]  # the Chebyshev coefficients of each order's two channels
-    strength: Complex[Array, " modes"]  # i / (2 gamma)
+    channels: Complex[Array, "2 degree first second"]  # the coefficients of each order's two channels
+    gamma: Complex[Array, " modes"]
     grazes: Bool[Array, " modes"]
 
 
-def _far(cell: Cell, rules: Rules, side: Side) -> _Far:
+def expansion_of(cell: Cell, fit: Float[ArrayLike, "degree degree"], side: Side) -> Expansion:
+    """Return the expansion. `fit` takes values at the Chebyshev nodes to coefficients."""
     counts, degree = cell.mesh.counts, cell.settings.degree
     relief, orders = relief_of(cell, side.face, counts), orders_in(cell, side.wavenumber, fft_orders(counts))
     value, slope = chebyshev_basis((relief.height + (side.face.mean - side.centre)) / side.half, degree)
     heights = side.sign * side.half * chebyshev_nodes(degree)[:, None, None]
-    channels = real_matmul(rules.chebyshev_fit, orders.channels(heights, side.crest, side.reach)[0].swapaxes(0, 1))
+    channels = real_matmul(fit, orders.channels(heights, side.crest, side.reach)[0].swapaxes(0, 1)).swapaxes(0, 1)
     orders = jax.tree.map(partial(from_spectrum, orders=cell.mesh.modes), orders)
-    return _Far(
-        relief,
-        jnp.stack([value, slope / side.half]),
-        table_of(cell, rules, side),
-        channels.swapaxes(0, 1),
-        0.5j / orders.gamma(side.reach),
-        orders.grazes(side.reach),
-    )
+    polynomials = jnp.stack([value, slope / side.half])
+    return Expansion(relief, polynomials, channels, orders.gamma(side.reach), orders.grazes(side.reach))
 
 
 @jax.tree_util.register_dataclass
@@ -100,7 +94,8 @@ class Potentials:
     neighbours: Neighbours = field(metadata={"static": True})
     cell: Cell
     sides: Side
-    far: _Far
+    expansions: Expansion
+    tables: Complex[Array, "sides waves first second"]
     near: dict[Pairing, Weights]  # with a leading axis for the sides that have them
     waves: Float[Array, "2*waves degree"]
 
@@ -112,14 +107,14 @@ class Potentials:
         """
         cell, modes, neighbours = self.cell, self.cell.mesh.modes, self.neighbours
         densities = traces * (self.sides.sign[:, None] * np.array([1, -1]))[:, None, :, None]
-        sources, spectra, moments = jax.lax.map(partial(_radiate, cell), (self.far, densities))
+        sources, spectra, moments = jax.lax.map(partial(radiate, cell), (self.expansions, densities))
         if neighbours.has_partner.any():
             spectra += spectra[np.array(neighbours.partners)] * neighbours.has_partner.reshape(-1, 1, 1, 1, 1)
-            moments = jax.vmap(partial(_moments, cell))(self.far, spectra)
-        leaving = self.far.strength[:, None] * moments[:, 0]
+            moments = jax.vmap(partial(_moments, cell))(self.expansions, spectra)
+        leaving = (0.5j / self.expansions.gamma[:, None]) * moments[:, 0]
         arriving, extra = link(leaving)
         # A grazing order's source has a part of low rank, which the table lacks.
-        arriving += jnp.where(self.far.grazes[:, None], leaving, 0) - moments[:, 1] / 2
+        arriving += jnp.where(self.expansions.grazes[:, None], leaving, 0) - moments[:, 1] / 2
         channels = jnp.stack([arriving, -moments[:, 0] / 2], axis=1)
 
         near = jnp.zeros_like(sources)
@@ -128,16 +123,18 @@ class Potentials:
                 lambda job: near_sum(job[0], *job[1]), (self.near[pairing], sources[neighbours.sources(pairing)])
             )
             near = near + share if len(targets) == len(near) else near.at[np.array(targets)].add(share)
-        potentials = jax.lax.map(partial(_receive, cell, self.waves), (self.far, spectra, channels, near))
+        potentials = jax.lax.map(
+            partial(_receive, cell, self.waves), (self.expansions, self.tables, spectra, channels, near)
+        )
         return traces / 2 - potentials, extra
 
 
-def _moments(cell: Cell, far: _Far, spectra: Complex[Array, "degree parts first second"]) -> Array:
+def _moments(cell: Cell, far: Expansion, spectra: Complex[Array, "degree parts first second"]) -> Array:
     moments = (far.channels[:, :, None] * spectra).sum(axis=1)
     return from_spectrum(moments, cell.mesh.modes) * (1 / np.prod(cell.mesh.counts))
 
 
-def _radiate(cell: Cell, job: tuple[_Far, Complex[Array, "parts 2 modes"]]) -> tuple[Array, Array, Array]:
+def radiate(cell: Cell, job: tuple[Expansion, Complex[Array, "parts 2 modes"]]) -> tuple[Array, Array, Array]:
     """Return a side's sources at the nodes, their FFT against each polynomial, and their moments against the channels."""
     far, densities = job
     q, p = far.relief.sources(cell, densities[:, 0], densities[:, 1], cell.mesh.modes)
@@ -146,11 +143,13 @@ def _radiate(cell: Cell, job: tuple[_Far, Complex[Array, "parts 2 modes"]]) -> t
     return jnp.stack([q, p]), spectra, _moments(cell, far, spectra)
 
 
-def _receive(cell: Cell, waves: Float[Array, "2*waves degree"], job: tuple[_Far, Array, Array, Array]) -> Array:
+def _receive(
+    cell: Cell, waves: Float[Array, "2*waves degree"], job: tuple[Expansion, Array, Array, Array, Array]
+) -> Array:
     """Return the traces on a side of the table's sum, the channels that come to it and the stencil's sum."""
-    far, spectra, channels, near = job
+    far, table, spectra, channels, near = job
     counts, modes = cell.mesh.counts, cell.mesh.modes
-    by_wave = real_matmul(waves, spectra).reshape(2, -1, *spectra.shape[1:]) * far.table[:, None]
+    by_wave = real_matmul(waves, spectra).reshape(2, -1, *spectra.shape[1:]) * table[:, None]
     first, second = to_spectrum(channels * np.prod(counts), modes, counts)
     spectra = real_matmul(waves.T, by_wave.reshape(-1, *spectra.shape[1:]))
     terms = jnp.fft.ifft2(spectra + far.channels[0, :, None] * first + far.channels[1, :, None] * second)
@@ -163,4 +162,11 @@ def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours)
     for pairing, targets in neighbours.targets:
         pairs = pick(sides, np.array(targets)), pick(sides, neighbours.sources(pairing))
         near[pairing] = jax.lax.map(lambda pair, pairing=pairing: weights_of(cell, rules, pairing, *pair), pairs)
-    return Potentials(neighbours, cell, sides, jax.lax.map(partial(_far, cell, rules), sides), near, rules.waves)
+    far = jax.lax.map(
+        lambda side: (
+            expansion_of(cell, rules.chebyshev_fit, side),
+            table_of(cell, rules.cosine_fit, side, rules.split),
+        ),
+        sides,
+    )
+    return Potentials(neighbours, cell, sides, *far, near, rules.waves)

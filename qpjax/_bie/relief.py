@@ -31,7 +31,7 @@ class Face(NamedTuple):
 
 def spectrum_of(cell: Cell, face: Face, counts: tuple[int, int]) -> Complex[Array, "*faces first second"]:
     """Return the FFT of g - mean over a grid."""
-    harmonics, halves = np.array(cell.harmonics).reshape(-1, 2), face.coefficients * (np.prod(counts) / 2)
+    harmonics, halves = np.array(cell.harmonics, int).reshape(-1, 2), face.coefficients * (np.prod(counts) / 2)
     return to_spectrum(jnp.concatenate([halves, halves.conj()], axis=-1), np.vstack([harmonics, -harmonics]), counts)
 
 

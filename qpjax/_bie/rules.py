@@ -38,27 +38,22 @@ def pairings_in(settings: Settings, layer: int) -> list[Pairing]:
     return [Pairing.OWN_OPAQUE if opaque else Pairing.OWN] + [across] * (coupling != Coupling.APART)
 
 
-def cut_of(settings: Settings) -> int:
-    """Return how many quadrature steps to each side are summed by the stencil, and not by the table."""
-    return settings.stencil
-
-
 def stencil_radius(settings: Settings, pairing: Pairing) -> int:
     if pairing in (Pairing.OWN, Pairing.ACROSS):
         return settings.stencil
     assert settings.polar is not None
     reach = window_radius(settings.polar) / settings.subdivision
-    return max(ceil(reach), ceil(reach / 2) + settings.stencil - 1)
+    return max(ceil(reach), ceil(reach / 2) + settings.stencil - 1, settings.stencil)
 
 
 def _nodes(settings: Settings, pairing: Pairing, is_coarse: bool) -> Nodes:
     if pairing == Pairing.ACROSS:
-        return trapezoid_nodes(cut_of(settings))
+        return trapezoid_nodes(settings.cut)
     if pairing == Pairing.OWN:
         assert settings.zeta is not None
-        return joined(trapezoid_nodes(cut_of(settings)), zeta_nodes(settings.zeta, is_coarse))
+        return joined(trapezoid_nodes(settings.cut), zeta_nodes(settings.zeta, is_coarse))
     assert settings.polar is not None
-    radius = cut_of(settings) if pairing == Pairing.ACROSS_CLOSE else int(window_radius(settings.polar))
+    radius = settings.cut if pairing == Pairing.ACROSS_CLOSE else int(window_radius(settings.polar))
     return polar_nodes(settings.polar, radius, pairing.is_own, is_coarse)
 
 
@@ -74,10 +69,10 @@ class Rules(NamedTuple):
 @lru_cache(maxsize=16)
 def rules_of(settings: Settings, pairings: frozenset[Pairing], is_coarse: bool) -> Rules:
     """Return the rules. The coarse ones are a step worse in each respect, and on a shifted grid, which turns aliases."""
-    is_ridge, stencils = len(settings.basis) == 1, {}
+    stencils = {}
     for pairing in sorted(pairings):
         radius, nodes = stencil_radius(settings, pairing), _nodes(settings, pairing, is_coarse)
-        stencils[pairing] = stencil_of(nodes, radius, radius - is_coarse, settings.subdivision, is_ridge)
+        stencils[pairing] = stencil_of(nodes, settings, radius, settings.stencil - is_coarse)
     degree, waves = settings.degree, settings.waves
     fit = chebyshev_fit(degree) * (np.arange(degree) < degree - is_coarse * max(degree // 20, 2))[:, None]
     angles = np.outer(cosine_rates(waves), chebyshev_nodes(degree) / 2)

@@ -49,9 +49,12 @@ class Settings:
     opaque: tuple[bool, ...]  # one a layer: G dies within the polar rule's window, so nothing else is summed
     digits: int = 14  # that each part aims at
     modes: float = 0.0  # radius of the Fourier modes that carry the traces
+    ring: float = 0.0  # the least width of those that the estimate of the error takes away
     counts: tuple[int, int] = (1, 1)  # grid nodes along each lattice vector
     subdivision: int = 1  # quadrature steps in a grid step
     stencil: int = 0  # grid steps to each side, within which sources are summed directly
+    cut: int = 0  # the same in quadrature steps: the table holds the rest
+    band: float = 0.0  # the stencil interpolates best the waves that gain up to this phase in a grid step
     degree: int = 0  # Chebyshev polynomials in height
     waves: int = 0  # cosines in the difference of two heights
     zeta: ZetaRule | None = None

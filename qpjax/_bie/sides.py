@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from qpjax._bie.cell import Cell
 from qpjax._bie.ewald import far_table
 from qpjax._bie.relief import Face, spectrum_of
-from qpjax._bie.rules import Pairing, Rules, cut_of
+from qpjax._bie.rules import Pairing, Rules
 from qpjax._bie.stencil import Weights, near_weights
-from qpjax._numerics.series import cosine_samples
+from qpjax._numerics.series import CosineFit, cosine_samples
 
 
 class Side(NamedTuple):
@@ -26,11 +26,13 @@ class Side(NamedTuple):
     reach: Float[Array, "*sides"]  # an order grazes if |beta| reach < 1
 
 
-def table_of(cell: Cell, rules: Rules, side: Side) -> Complex[Array, "waves first second"]:
+def table_of(
+    cell: Cell, fit: CosineFit, side: Side, split: Float[ArrayLike, ""] = 1.0
+) -> Complex[Array, "waves first second"]:
     """Return the far table as a sum of cosines in (z - z') / (the slab's thickness). An opaque layer has none."""
     distances, settings = 2 * side.half * cosine_samples(cell.settings.waves), cell.settings
     k = jnp.where(side.is_opaque, 1j, side.wavenumber)
-    return rules.cosine_fit(far_table(cell, k, distances, side.reach, cut_of(settings), rules.split)) * ~side.is_opaque
+    return fit(far_table(cell, k, distances, side.reach, settings.cut, split)) * ~side.is_opaque
 
 
 def weights_of(cell: Cell, rules: Rules, pairing: Pairing, target: Side, source: Side) -> Weights:

@@ -4,6 +4,7 @@ A rule's nodes need not lie on the grid. The densities there come from band-limi
 into the stencil's weights, so a rule of any size costs the same to apply.
 """
 
+from functools import partial
 from math import pi
 from typing import NamedTuple
 
@@ -16,11 +17,12 @@ from qpjax._bie.cell import Cell, combine
 from qpjax._bie.kernels import smooth_parts, vertical_kernels
 from qpjax._bie.mesh import fft_orders
 from qpjax._bie.quadrature import Nodes
+from qpjax._bie.settings import Settings
 from qpjax._numerics.linalg import real_matmul
 
 Weights = Complex[Array, "rows cols 3 ... first second"]
 
-_BAND = 0.7  # the interpolation is best for waves that gain up to this phase in a grid step
+_FLOOR = 1e-11  # of the care that interpolation takes of waves beyond its band
 _CHUNK = 100_000  # pairs of a target and a node that are in work at once
 
 
@@ -32,27 +34,40 @@ class Stencil(NamedTuple):
     spread: Float[Array, "rows cols nodes"]
 
 
-def _interpolation(points: Float[np.ndarray, " points"], radius: int, used: int) -> Float[np.ndarray, "side points"]:
-    """Return the weights from the grid nodes within `used` steps to some points. A point on a node takes that node."""
-    side, phases = np.arange(-radius, radius + 1), np.linspace(0, pi, 8 * radius)[:, None]
-    care = np.exp(-((phases / _BAND) ** 2)) + 1e-11
-
-    def waves(x: np.ndarray) -> np.ndarray:
-        return np.vstack([care * np.cos(phases * x), care * np.sin(phases * x)])
-
-    # Only the departure from the nearest node is fitted, so that the weights are smooth to rounding near it.
-    nearest = np.clip(np.rint(points), -radius, radius)
-    middle, half = (points + nearest) / 2, 2 * care * np.sin(phases * (points - nearest) / 2)
-    departure = np.vstack([-half * np.sin(phases * middle), half * np.cos(phases * middle)])
-    fit = np.linalg.lstsq(waves(side) * (abs(side) <= used), departure, rcond=1e-14)[0]
-    return fit + (side[:, None] == nearest)
+def _interpolation(points: Float[np.ndarray, " points"], radius: int, band: float) -> Float[np.ndarray, "side points"]:
+    """Return the weights from the grid nodes up to `radius` steps away, to some points near zero."""
+    side, phases = np.arange(-radius, radius + 1), np.linspace(0, pi, 8 * radius + 8)[:, None]
+    care = np.exp(-((phases / band) ** 2)) + _FLOOR
+    waves = np.vstack([care * np.cos(phases * side), care * np.sin(phases * side)])
+    # Only the departure from node zero is fitted, so that the weights are smooth to rounding near it.
+    half, angle = 2 * care * np.sin(phases * points / 2), phases * points / 2
+    departure = np.vstack([-half * np.sin(angle), half * np.cos(angle)])
+    return np.linalg.lstsq(waves, departure, rcond=1e-14)[0] + (side[:, None] == 0)
 
 
-def stencil_of(nodes: Nodes, radius: int, used: int, subdivision: int, is_ridge: bool) -> Stencil:
-    """Return a rule on the stencil of this radius, with interpolation from within `used` steps."""
-    rows = _interpolation(nodes.offsets[:, 0] / subdivision, radius, used)
-    cols = np.ones((1, 1)) if is_ridge else _interpolation(nodes.offsets[:, 1] / subdivision, radius, used)
-    return Stencil(nodes.offsets, nodes.is_odd, rows[:, None] * cols * nodes.weights)
+def _along_axis(points: np.ndarray, is_central: np.ndarray, radius: int, used: int, band: float) -> np.ndarray:
+    """Return the weights from a line of the stencil to each point. Near its ends there are fewer nodes to use."""
+    nearest = np.clip(np.rint(points), -radius, radius).astype(int)
+    centres = np.where(is_central, 0, np.clip(nearest, used - radius, radius - used))
+    centres = np.where(~is_central & ((abs(points - centres) > used / 2) | (points == nearest)), nearest, centres)
+    weights = np.zeros((2 * radius + 1, len(points)))
+    for centre in np.unique(centres).tolist():
+        reach, chosen = min(used, radius - abs(centre)), centres == centre
+        weights[radius + centre - reach :][: 2 * reach + 1, chosen] = _interpolation(
+            points[chosen] - centre, reach, band
+        )
+    return weights
+
+
+def stencil_of(nodes: Nodes, settings: Settings, radius: int, used: int) -> Stencil:
+    """Return a rule on the stencil of this radius, interpolated from `used` steps to each side.
+
+    The zeta correction's samples nearly cancel, so they all take the same nodes of the grid.
+    """
+    along = partial(_along_axis, is_central=nodes.is_odd > 0, radius=radius, used=used, band=settings.band)
+    x, y = nodes.offsets.T / settings.subdivision
+    spread = along(x)[:, None] * (along(y) if len(settings.basis) == 2 else 1)
+    return Stencil(nodes.offsets, nodes.is_odd, spread * nodes.weights)
 
 
 def _rises(cell: Cell, spectrum: Complex[Array, "first second"], offsets: Float[Array, "nodes 2"]) -> Array:
@@ -90,6 +105,19 @@ def near_weights(
     lines = max(n for n in range(1, counts[0] + 1) if counts[0] % n == 0 and (n == 1 or dz[:, :n].size <= _CHUNK))
     weights = jax.lax.map(chunk, dz.reshape(len(dz), counts[0] // lines, -1).swapaxes(0, 1))
     return jnp.moveaxis(weights, 0, 2).reshape(*stencil.spread.shape[:2], 3, *counts)
+
+
+def by_offset_of(
+    weights: Complex[Array, "rows cols ..."], counts: tuple[int, int]
+) -> Complex[Array, "... first second"]:
+    """Return one target's weights, laid out over all offsets of the grid."""
+    values = jnp.moveaxis(weights, (0, 1), (-2, -1))
+    for axis, count in zip((-2, -1), counts):
+        size = values.shape[axis]
+        line = jnp.moveaxis(values, axis, 0)
+        line = jnp.pad(line, [(0, -size % count)] + [(0, 0)] * (line.ndim - 1)).reshape(-1, count, *line.shape[1:])
+        values = jnp.moveaxis(jnp.roll(line.sum(axis=0), -(size // 2), axis=0), 0, axis)
+    return values
 
 
 def near_sum(

@@ -72,12 +72,11 @@ def _load(file: Path, tol: float | None, may_be_design: bool = False) -> Any:
 def solve(file: File, tol: Tol = None, json: Json = False) -> None:
     """Solve once, and print where the power goes."""
     with running():
-        from qpjax._cli.refinements import solve_remembering
         from qpjax._sweep.reading import read
 
         problem = _load(file, tol, may_be_design=True)
-        tell(f"solving to tol={problem.tol:g}; the first run of a kind compiles")
-        solution = solve_remembering(problem.stack, problem.wave, problem.tol)
+        tell(f"solving to tol={problem.tol:g}")
+        solution = qp.solve(problem.stack, problem.wave, tol=problem.tol)
         record = reports.solution_record(read(solution, problem.wave), problem.tol)
         if json:
             reports.print_json("solve", record)

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from qpjax._core.cell import crests_of
-from qpjax._core.kernels import cis
+from qpjax._bie.cell import Cell, to_modes
+from qpjax._bie.relief import Relief, relief_of
+from qpjax._bie.sides import Side
 from qpjax._fields import zones
-from qpjax._fields.jets import Jet, Quantity, Sheet, sheet_of, to_nodes
+from qpjax._fields.jets import Jet, Quantity, sheet_of
 from qpjax._fields.places import Places, fractions_of, locate
 from qpjax._fields.rule import TAYLOR_TERMS, Rule
-from qpjax._system.model import Model
-from qpjax._system.row import SIDES
+from qpjax._numerics.trees import pick
+from qpjax._numerics.trigonometry import cis
+from qpjax._solver.equations import frame_of
+from qpjax._solver.model import LEAST_HALF, SIDES, Model, extremes_of, reach_of
 
 Values = Complex[Array, "chunks size cols"]
 
@@ -29,12 +32,12 @@ class _Source(NamedTuple):
     """A solution for one incident wave."""
 
     model: Model
-    traces: Complex[Array, "faces 2 parts 2 modes"]
+    traces: Complex[Array, "faces parts 2 modes"]
     incident: Complex[Array, " parts"]
 
     def curl_scale(self, layer: Int[Array, ""] | int) -> Complex[Array, ""]:
         """Return E / curl H."""
-        return 1j * self.model.cell.top_wavenumber / self.model.media.wavenumber[layer] ** 2
+        return 1j * self.model.cell.top_wavenumber / self.model.wavenumbers[layer] ** 2
 
 
 class _Points(NamedTuple):
@@ -51,18 +54,43 @@ def _skins(model: Model, rule: Rule, places: Places) -> Int[Array, "chunks size"
     distance = places.gaps / jnp.minimum(places.stretch, _MOST_STRETCH)
     is_curved = jnp.asarray(layout.is_curved)[jnp.clip(places.layer[..., None] - np.arange(2), 0, layout.faces - 1)]
     distance = jnp.where(is_curved, distance, jnp.inf)
-    skin = rule.skin_in(model.media.wavenumber)[jnp.minimum(places.layer, layout.layers - 1)]
+    skin = rule.skin_in(model.wavenumbers)[jnp.minimum(places.layer, layout.layers - 1)]
     return jnp.where(distance.min(axis=-1) < skin, distance.argmin(axis=-1), _NO_SKIN)
 
 
-def _jet(source: _Source, quantity: Quantity, side: zones.Side, sheet: Sheet, job: Int[Array, "2"]) -> Jet:
+def _side(model: Model, rule: Rule, job: Int[Array, "2"]) -> Side:
+    """Return one side of a face. Both faces of a layer must use one source, so their reach spans the layer."""
+    (index, below), layout = job, model.layout
+    layer, (high, low) = index + below, extremes_of(model.cell, model.faces)
+    crest = (high[index] - low[index]) / 2
+    half = jnp.maximum(
+        crest, LEAST_HALF * jnp.sqrt(jax.lax.stop_gradient(model.cell.weight)) * bool(len(layout.curved))
+    )
+    extent = jnp.where(jnp.asarray(layout.is_half_space)[layer], 2 * half, high[layer - 1] - low[layer % layout.faces])
+    mean = model.faces.mean[index]
+    return Side(
+        face=pick(model.faces, index),
+        sign=jnp.asarray(SIDES)[below],
+        wavenumber=model.wavenumbers[layer],
+        is_opaque=jnp.asarray(model.cell.settings.opaque)[layer],
+        centre=low[index] + crest + (mean - jax.lax.stop_gradient(mean)),
+        half=half,
+        crest=crest,
+        reach=reach_of(extent / 2 + rule.margin, model.wavenumbers),
+    )
+
+
+def _jet(source: _Source, cell: Cell, quantity: Quantity, side: Side, relief: Relief, job: Int[Array, "2"]) -> Jet:
     """Return the jet of the quantity on one side of a face. In the top layer, that is of the scattered field."""
-    cell, (face, below) = side.cell, job
-    value, flux = to_nodes(cell, source.traces[face, below].swapaxes(0, 1), source.model.cell.mesh.modes)
+    (face, below), modes, sheet = job, cell.mesh.modes, sheet_of(cell, relief)
+    traces = jnp.pad(source.traces[face], [(0, 0), (0, 0), (0, len(modes) - source.traces.shape[-1])])
+    frame, density = frame_of(cell, relief, modes), source.model.densities[face + below]
+    flux = source.model.layout.physics.normal_derivative(frame, density, traces[:, 0], traces[:, 1])
+    value, flux = frame.to_nodes(jnp.stack([traces[:, 0], flux]))
     wave = source.incident[:, None, None] * cis(-cell.top_beta * (side.face.mean + sheet.height)) * (face + below == 0)
     rate = -1j * (cell.top_beta + jnp.tensordot(cell.bloch, sheet.slope, 1))
     terms = (TAYLOR_TERMS if len(source.model.layout.curved) else 2) + sum(quantity)
-    jet = sheet.jet(side.medium.wavenumber, value - wave, flux - rate * wave, terms)
+    jet = sheet.jet(side.wavenumber, value - wave, flux - rate * wave, terms)
     return quantity.derive(jet, sheet.gradient, source.curl_scale(face + below))
 
 
@@ -84,15 +112,15 @@ def _over_chunks(
 def _share(source: _Source, rule: Rule, quantity: Quantity, points: _Points, job: Int[Array, "2"]) -> Values:
     """Return what one side of a face gives to the points in its layer."""
     model, layout, (index, below) = source.model, source.model.layout, job
-    cell, face, layer = replace(model.cell, settings=rule.settings), model.face(index), index + below
-    crests, sheet = crests_of(cell, face), sheet_of(cell, face)
+    cell, side, layer = replace(model.cell, settings=rule.settings), _side(model, rule, job), index + below
     is_half_space, is_curved = jnp.asarray(layout.is_half_space)[layer], jnp.asarray(layout.is_curved)[index]
-    side = zones.Side(cell, face, jnp.asarray(SIDES)[below], model.medium(layer), is_half_space, crests[below])
-    jet = _jet(source, quantity, side, sheet, job)
-    traces, cols = sheet.traces(jet), jet.shape[1]
-    moments = zones.moments_of(side, sheet, traces)
+    relief = relief_of(cell, side.face, cell.mesh.counts)
+    jet = _jet(source, cell, quantity, side, relief, job)
+    traces, cols = to_modes(sheet_of(cell, relief).traces(jet), cell.mesh.modes), jet.shape[1]
+    densities = traces * (side.sign * SIDES[:, None, None])
+    moments = zones.moments_of(cell, side, densities, is_curved if len(layout.curved) else None)
 
-    height, edge = points.z - face.mean, side.crest + rule.margin
+    height, edge = points.z - side.centre, side.crest + rule.margin
     inside = points.layer == layer
     summed = inside & (points.skin == _NO_SKIN)
     near = summed & is_curved & (side.sign * height < edge)
@@ -101,11 +129,11 @@ def _share(source: _Source, rule: Rule, quantity: Quantity, points: _Points, job
         safe = jnp.where(wanted, height, side.sign * edge)  # where every rule is finite, and so are its derivatives
         return _if_any(wanted, cols, lambda: _over_chunks(prepare(), wanted, points.fractions, safe, cols))
 
-    total = zone(summed & ~near, partial(zones.rayleigh, side, moments))
+    total = zone(summed & ~near, partial(zones.rayleigh, cell, side, is_half_space, moments))
     if len(layout.curved):
-        reach, skin = 1.02 * crests.sum() + rule.margin, rule.skin_in(side.medium.wavenumber)
-        total += zone(near, partial(zones.quadrature, side, traces, moments, reach, skin))
-        total += zone(inside & (points.skin == below), partial(zones.taylor, side, jet))
+        sources = relief.sources(cell, densities[0], densities[1], cell.mesh.modes)
+        total += zone(near, partial(zones.quadrature, cell, rule, side, sources, moments * is_half_space))
+        total += zone(inside & (points.skin == below), partial(zones.taylor, cell, side, jet))
     return total
 
 
@@ -133,14 +161,14 @@ def _total(source: _Source, rule: Rule, quantity: Quantity, points: _Points) -> 
 @partial(jax.jit, static_argnames=("rule", "quantity"))
 def evaluate(
     model: Model,
-    traces: Complex[Array, "faces 2 parts 2 modes cols"],
-    weights: Complex[Array, " cols"],
+    traces: Complex[Array, "faces parts 2 modes polarizations"],
+    jones: Complex[Array, " polarizations"],
     points: Float[Array, "chunks size 3"],
     count: Int[Array, ""] | int,
     rule: Rule,
     quantity: Quantity,
 ) -> Complex[Array, "points cols"]:
-    """Return the quantity at the first `count` points, for the incident waves combined by `weights`.
+    """Return the quantity at the first `count` points, for the incident waves combined by `jones`.
 
     The points are sorted by layer and height, so that most chunks need one rule of each face.
     """
@@ -153,9 +181,9 @@ def evaluate(
         lambda leaf: leaf[order].reshape(chunks + leaf.shape[1:]),
         _Points(fractions_of(model.cell, flat), flat[:, 2], layer, skin),
     )
-    values = _total(_Source(model, traces @ weights, model.incident @ weights), rule, quantity, ordered)
+    values = _total(_Source(model, traces @ jones, model.incident @ jones), rule, quantity, ordered)
     values = values.reshape(len(flat), -1)
     values = jnp.zeros_like(values).at[order].set(values, unique_indices=True)
     # Invalid input has NaN traces, and must give NaN behind a wall too.
-    factor = cis(flat[:, :2] @ model.cell.bloch) + 0 * jax.lax.stop_gradient(traces[0, 0, 0, 0, 0, 0])
+    factor = cis(flat[:, :2] @ model.cell.bloch) + 0 * jax.lax.stop_gradient(traces[0, 0, 0, 0, 0])
     return values * factor[:, None] / (model.unit if quantity.gradient else 1)

@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
-from qpjax._core.cell import Cell, Face, combine, relief
-from qpjax._core.mesh import pairs
+from qpjax._bie.cell import Cell
+from qpjax._bie.mesh import fft_orders
+from qpjax._bie.relief import Relief
 
 Nodal = Complex[Array, "... first second"]
 Jet = Complex[Array, "terms cols first second"]
@@ -83,19 +83,6 @@ class Sheet(NamedTuple):
         return jnp.stack([jet[0], self.metric * jet[1] - self.uphill(jet[0])])
 
 
-def sheet_of(cell: Cell, face: Face) -> Sheet:
-    counts = cell.mesh.target_counts
-    nodal = relief(cell, face).reshape(3, *counts)
-    waves = combine(pairs(*(np.fft.fftfreq(n, 1 / n) for n in counts)), cell.reciprocal).T.reshape(2, *counts)
-    laplacian = -jnp.fft.ifft2((waves**2).sum(axis=0) * jnp.fft.fft2(nodal[0])).real
-    return Sheet(nodal[0], nodal[1:], laplacian, waves + cell.bloch[:, None, None])
-
-
-def to_nodes(cell: Cell, coefficients: Complex[Array, "... modes"], modes: Int[np.ndarray, "modes 2"]) -> Nodal:
-    counts = cell.mesh.target_counts
-    spectrum = jnp.zeros((*coefficients.shape[:-1], *counts), complex)
-    return jnp.fft.ifft2(spectrum.at[..., *(modes % counts).T].set(coefficients), norm="forward")
-
-
-def to_modes(cell: Cell, values: Nodal) -> Complex[Array, "... modes"]:
-    return jnp.fft.fft2(values, norm="forward")[..., *(cell.mesh.modes % cell.mesh.target_counts).T]
+def sheet_of(cell: Cell, relief: Relief) -> Sheet:
+    kappa = jnp.moveaxis(cell.kappa(fft_orders(cell.mesh.counts)), -1, 0)
+    return Sheet(relief.height, jnp.stack([relief.slope_x, relief.slope_y]), relief.laplacian, kappa)

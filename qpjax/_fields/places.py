@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from qpjax._core.cell import Cell, Face, combine, relief_terms
-from qpjax._core.kernels import cis
-from qpjax._system.model import Model
-from qpjax._system.row import SIDES
+from qpjax._bie.cell import Cell, combine
+from qpjax._numerics.trigonometry import cis
+from qpjax._solver.model import SIDES, Model
 
 _ROUNDING = 1e-14  # a point this little under a face, relative to its coordinates, lies on it
 
@@ -29,9 +28,11 @@ def fractions_of(cell: Cell, points: Float[Array, "... 3"]) -> Float[Array, "...
     return fractions - jnp.round(fractions)
 
 
-def terms_at(cell: Cell, face: Face, fractions: Float[Array, "points 2"]) -> Complex[Array, "3 points harmonics"]:
-    """Return `relief_terms` at points that may be traced."""
-    return relief_terms(cell, face, np.zeros((1, 2))) * cis(jnp.asarray(cell.harmonic_phases(fractions)))
+def waves_at(
+    fractions: Float[Array, "points 2"], orders: Int[ArrayLike, "orders 2"]
+) -> Complex[Array, "points orders"]:
+    """Return the wave of each order, without Bloch's phase, at points given in periods."""
+    return cis(2 * np.pi * fractions @ np.reshape(orders, (-1, 2)).T)
 
 
 @jax.jit
@@ -39,10 +40,11 @@ def locate(model: Model, points: Float[Array, "chunks size 3"]) -> Places:
     """Return the places of points given in the user's unit. A point on a face belongs to the layer above it."""
     model, points = jax.lax.stop_gradient((model, points / model.unit))
     cell, count = model.cell, model.layout.faces
-    terms = jax.vmap(lambda face: relief_terms(cell, face, np.zeros((1, 2)))[:, 0])(model.faces)
+    x, y = 1j * combine(np.reshape(cell.harmonics, (-1, 2)), cell.reciprocal).T
+    terms = jnp.stack([factor * model.faces.coefficients for factor in (1, x, y)], axis=1)
 
     def chunk(points: Float[Array, "size 3"]) -> Places:
-        waves = cis(jnp.asarray(cell.harmonic_phases(fractions_of(cell, points))))
+        waves = waves_at(fractions_of(cell, points), np.array(cell.harmonics))
         height, slope_x, slope_y = jnp.einsum("fdh,ph->dpf", terms, waves).real
         above = points[:, 2:] - model.faces.mean - height
         layer = (above < -_ROUNDING * (1 + jnp.abs(points).sum(axis=1, keepdims=True))).sum(axis=1)

@@ -54,7 +54,7 @@ def _known_places(interior: Interior, chunks: Float[Array, "chunks size 3"], cou
 def _evaluate_batch(
     interior: Interior, wave: PlaneWave, chunks: Float[Array, "chunks size 3"], count: int, quantity: Quantity
 ) -> Complex[Array, "... points cols"]:
-    batch = interior.traces.shape[:-6]
+    batch = interior.traces.shape[:-5]
     source = (interior.model, interior.traces, np.ones((*batch, 1), complex) if wave.jones is None else wave.jones)
     one = partial(evaluate, points=chunks, count=count, rule=rule_of(interior.resolution), quantity=quantity)
     if not batch:
@@ -80,4 +80,4 @@ def field_at(
         places = None if is_traced(chunks, wave) else _known_places(interior, chunks, count)
         interior = refiner.interior_for(interior, places, field)
     own = (3,) * ((wave.jones is not None) + quantity.gradient)
-    return field(interior).reshape(interior.traces.shape[:-6] + points.shape[:-1] + own)
+    return field(interior).reshape(interior.traces.shape[:-5] + points.shape[:-1] + own)

@@ -1,142 +1,137 @@
 """What one side of a face gives to the field, by three rules for three distances.
 
-By Green's theorem the field in a layer is the sum over its faces of side * (D u - S N.grad u),
-with the layer's periodised source as kernel. Each function here prepares one rule, and returns it
-as a function of a chunk of points. Bloch's phase is left out throughout.
+By Green's theorem the field in a layer is the sum over its faces of D tau + S sigma, where the densities are the
+traces with a sign. In an inner layer the kernel is the periodised source of `Orders.source`, and in a half-space its
+grazing orders are made outgoing. Each function here prepares one rule, and returns it as a function of a chunk of
+points. Bloch's phase is left out throughout.
 """
 
 from collections.abc import Callable
 from math import factorial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from qpjax._core.cell import Cell, Face
-from qpjax._core.kernels import cis, exp
-from qpjax._core.linalg import matmul
-from qpjax._fields.jets import Jet, Sheet, to_modes
-from qpjax._fields.places import terms_at
-from qpjax._periodize.orders import Medium, Orders, orders_in
-from qpjax._periodize.proxies import far_field
-from qpjax._periodize.table import remainder_table
-from qpjax._quadrature.pairs import Targets, grid_symbols, offsets_at, pair_kernels, polar_patch, polar_symbols
+from qpjax._bie.cell import Cell, combine, to_modes
+from qpjax._bie.kernels import vertical_kernels
+from qpjax._bie.mesh import fft_orders
+from qpjax._bie.orders import orders_in
+from qpjax._bie.potentials import expansion_of, radiate
+from qpjax._bie.relief import Nodal, spectrum_of
+from qpjax._bie.sides import Side, table_of
+from qpjax._bie.stencil import by_offset_of
+from qpjax._fields.jets import Jet
+from qpjax._fields.places import waves_at
+from qpjax._fields.rule import Rule, near_rule
+from qpjax._numerics.linalg import matmul, real_matmul
+from qpjax._numerics.series import chebyshev_fit, cosine_fit, cosine_sums
 
-# From places in the cell, and heights above the face's mean, to the field.
+# From places in the cell, and heights above the centre of the face's slab, to the field.
 Evaluator = Callable[[Float[Array, "size 2"], Float[Array, " size"]], Complex[Array, "size cols"]]
-Moments = Complex[Array, "modes 2 cols"]
+Moments = Complex[Array, "2 modes cols"]
 
-_ORDERS_AT_ONCE = 64
-
-
-class Side(NamedTuple):
-    """One side of a face."""
-
-    cell: Cell
-    face: Face
-    sign: Float[Array, ""]  # 1 for the layer above, -1 for that below
-    medium: Medium
-    is_half_space: Bool[Array, ""]
-    crest: Float[Array, ""]  # how far the face reaches from its mean into the layer
-
-    @property
-    def orders(self) -> Orders:
-        return orders_in(self.cell, self.medium, self.cell.mesh.modes)
-
-    def waves(self, fractions: Float[Array, "size 2"]) -> Complex[Array, "size modes"]:
-        return cis(2 * np.pi * fractions @ self.cell.mesh.modes.T)
+_PAIRS = 2**19  # of a point and a node, in work at once
 
 
-def moments_of(side: Side, sheet: Sheet, traces: Complex[Array, "2 cols first second"]) -> Moments:
-    """Return the moments of the traces against each order's channels.
+def moments_of(
+    cell: Cell, side: Side, densities: Complex[Array, "2 cols modes"], is_curved: Bool[Array, ""] | None
+) -> Moments:
+    """Return the moments of the densities against each order's channels. `is_curved` is None if no face is."""
+    orders = orders_in(cell, side.wavenumber, cell.mesh.modes)
+    values, slopes = orders.channels(jnp.zeros(()), side.crest, side.reach)
+    moments = side.sign * slopes[:, None] * densities[0] + values[:, None] * densities[1]
+    if is_curved is not None:
+        expansion = expansion_of(cell, chebyshev_fit(cell.settings.degree), side)
+        moments = jnp.where(is_curved, radiate(cell, (expansion, densities.swapaxes(0, 1)))[2], moments)
+    return moments.swapaxes(1, 2)
 
-    These are what `curved_port` emits. Its matrix is not formed, since there are few columns to apply it to.
+
+def rayleigh(cell: Cell, side: Side, is_half_space: Bool[Array, ""], moments: Moments) -> Evaluator:
+    """Return the face's share beyond its crest, as a sum of orders."""
+    orders = orders_in(cell, side.wavenumber, cell.mesh.modes)
+    gamma, origins = orders.gamma(side.reach), jnp.where(orders.grazes(side.reach), 0, side.crest)
+
+    def outgoing(waves: Complex[Array, "size modes"], distance: Float[Array, "size modes"]) -> Array:
+        return (waves * jnp.exp(1j * orders.beta * distance) * (1j / (orders.beta + gamma))) @ moments[0]
+
+    def bounded(waves: Complex[Array, "size modes"], distance: Float[Array, "size modes"]) -> Array:
+        # Under vmap both branches run, and a half-space's grazing orders must not overflow in this one.
+        source, slope = orders.source(jnp.where(is_half_space, 0, distance), side.reach)
+        return (waves * source) @ (moments[0] + 1j * gamma[:, None] * moments[1]) - (waves * slope) @ moments[1]
+
+    def evaluate(fractions: Float[Array, "size 2"], height: Float[Array, " size"]) -> Array:
+        waves = waves_at(fractions, cell.mesh.modes)
+        return jax.lax.cond(is_half_space, outgoing, bounded, waves, side.sign * height[:, None] - origins)
+
+    return evaluate
+
+
+def _heights(cell: Cell, side: Side, fractions: Float[Array, "size 2"], offsets: Float[Array, "nodes 2"]) -> Array:
+    """Return the face's height above its slab's centre, at some offsets from each point. Both are in periods."""
+    harmonics = np.array(cell.harmonics)
+    terms = waves_at(fractions, harmonics) * side.face.coefficients
+    return (terms @ waves_at(offsets, harmonics).T).real + (side.face.mean - side.centre)
+
+
+def quadrature(cell: Cell, rule: Rule, side: Side, sources: tuple[Nodal, Nodal], moments: Moments) -> Evaluator:
+    """Return the face's share at points outside its skin. The `moments` are those of a half-space, or else zero.
+
+    The grid of sources is centred on each point, so that one table of the periodised source serves them all. The polar
+    rule takes the kernel's peak.
     """
-    mesh = side.cell.mesh
-    value, flux = traces.reshape(2, traces.shape[1], -1).swapaxes(1, 2) * (side.sign / len(mesh.targets))
-    height, slope = side.sign * sheet.height.ravel(), sheet.slope.reshape(2, -1)
+    settings, counts, k = cell.settings, cell.mesh.counts, side.wavenumber
+    stencil, half = near_rule(settings), 1.02 * side.half + rule.margin / 2
+    table = table_of(cell, cosine_fit(settings.waves, settings.waves), side._replace(half=half))
+    table, spectrum = jnp.fft.fft2(table, norm="forward"), spectrum_of(cell, side.face, counts)
+    spectra = jnp.fft.fft2(jnp.stack([sources[0], -sources[1]])).reshape(2, len(sources[0]), -1)
+    offsets, grid_orders = combine(stencil.offsets, cell.steps), fft_orders(counts).reshape(-1, 2)
+    phases = cell.weight * jnp.exp(1j * offsets @ cell.bloch)
+
+    orders = orders_in(cell, k, cell.mesh.modes)
+    strength = jnp.where(orders.grazes(side.reach), 1j / (orders.beta + orders.gamma(side.reach)), 0)
+    returned = jnp.stack([strength[:, None] * moments[0] - moments[1] / 2, -moments[0] / 2])
 
     @jax.checkpoint
-    def batch(modes: Float[Array, "orders 2"]) -> Complex[Array, "orders 2 cols"]:
-        orders = orders_in(side.cell, side.medium, modes)
-        channel, rise = orders.channels(height, side.crest)
-        back = cis(-2 * np.pi * modes @ mesh.targets.T)
-        double = side.sign * rise + 1j * (orders.kappa @ slope) * channel
-        return ((double * back) @ value - (channel * back) @ flux).swapaxes(0, 1)
-
-    count = len(mesh.modes)
-    size = min(count, _ORDERS_AT_ONCE)
-    batches = np.pad(mesh.modes, [(0, -count % size), (0, 0)]).reshape(-1, size, 2)
-    return jax.lax.map(batch, batches.astype(float)).reshape(-1, 2, value.shape[1])[:count]
-
-
-def rayleigh(side: Side, moments: Moments) -> Evaluator:
-    """Return the face's share beyond its crest, as a sum of orders."""
-    orders = side.orders
-
-    def outgoing(waves: Complex[Array, "size modes"], distance: Float[Array, " size"]) -> Array:
-        amplitudes = (orders.outgoing()[..., None] * moments).sum(axis=1)
-        return (waves * exp(1j * orders.beta * (distance[:, None] - orders.origin(side.crest)))) @ amplitudes
-
-    def bounded(waves: Complex[Array, "size modes"], distance: Float[Array, " size"]) -> Array:
-        # Under vmap both branches run, and a half-space's grazing orders must not overflow in this one.
-        source, slope = orders.source(jnp.where(side.is_half_space, side.crest, distance), side.crest)
-        return (waves * source.T) @ moments[:, 0] - (waves * slope.T) @ moments[:, 1]
+    def at_points(job: tuple[Float[Array, "points 2"], Float[Array, " points"]]) -> Complex[Array, "points cols"]:
+        fractions, height = job
+        shifts = waves_at(fractions, grid_orders)
+        surface = jnp.fft.ifft2(shifts.reshape(-1, *counts) * spectrum).real + (side.face.mean - side.centre)
+        far = cosine_sums(table[:, None], (height[:, None, None] - surface) / (2 * half))
+        dz = height[:, None] - _heights(
+            cell, side, fractions, stencil.offsets / (settings.subdivision * cell.mesh.divisions)
+        )
+        near = jnp.stack(vertical_kernels(k, (offsets**2).sum(axis=1), dz)[:2]) * phases
+        near = real_matmul(stencil.spread.reshape(-1, len(offsets)), jnp.moveaxis(near, -1, 0))
+        kernels = jnp.stack([far[0], far[1] / (2 * half)]) + by_offset_of(
+            near.reshape(*stencil.spread.shape[:2], 2, -1), counts
+        )
+        summed = jnp.einsum("apm,acm->pc", jnp.fft.ifft2(kernels).reshape(2, *shifts.shape) * shifts, spectra)
+        outward = side.sign * height[:, None]
+        channels = orders.channels(outward, outward, side.reach)[0]  # only those of grazing orders count
+        return summed + jnp.einsum("apm,amc->pc", channels * waves_at(fractions, cell.mesh.modes), returned)
 
     def evaluate(fractions: Float[Array, "size 2"], height: Float[Array, " size"]) -> Array:
-        return jax.lax.cond(side.is_half_space, outgoing, bounded, side.waves(fractions), side.sign * height)
+        size = len(height)
+        group = max(n for n in range(1, size + 1) if size % n == 0 and (n == 1 or n * len(grid_orders) <= _PAIRS))
+        return jax.lax.map(at_points, (fractions.reshape(-1, group, 2), height.reshape(-1, group))).reshape(size, -1)
 
     return evaluate
 
 
-def quadrature(
-    side: Side,
-    traces: Complex[Array, "2 cols first second"],
-    moments: Moments,
-    reach: Float[Array, ""],
-    scale: Float[Array, ""],
-) -> Evaluator:
-    """Return the face's share at points from `scale` off it, and within a height `reach` of all of it.
-
-    The grid of sources is centred on each point, so that one table of the periodised source serves
-    them all. The polar rule takes the kernel's peak.
-    """
-    cell, k, orders = side.cell, side.medium.wavenumber, side.orders
-    table = remainder_table(cell, side.medium, far_field(cell, side.medium), reach, cell.settings.up)
-    grid, patch = offsets_at(cell, jnp.asarray(cell.mesh.offsets)), polar_patch(cell, scale)
-    value, flux = side.sign * to_modes(cell, traces).swapaxes(1, 2)
-    free = jnp.einsum("mab,mbc->amc", orders.radiation(), moments) * side.is_half_space
-
-    def evaluate(fractions: Float[Array, "size 2"], height: Float[Array, " size"]) -> Array:
-        targets = Targets(height, jnp.zeros((2, len(height))), terms_at(cell, side.face, fractions))
-        on_grid, on_patch = (
-            pair_kernels(k, targets, offsets, jnp.array(False), rest)
-            for offsets, rest in ((grid, table), (patch.offsets, None))
-        )
-        single, double = grid_symbols(cell, on_grid[:2] + on_grid[6:8]) + polar_symbols(
-            cell, on_patch[:2] + on_patch[6:8], patch
-        )
-        channels = orders.channels(side.sign * height, side.crest)[0].swapaxes(1, 2)
-        symbols = jnp.stack([double, -single, *channels]) * side.waves(fractions)
-        return jnp.einsum("asm,amc->sc", symbols, jnp.stack([value, flux, *free]))
-
-    return evaluate
-
-
-def taylor(side: Side, jet: Jet) -> Evaluator:
+def taylor(cell: Cell, side: Side, jet: Jet) -> Evaluator:
     """Return the whole field, and not the face's share alone, at points next to the face."""
     terms, cols = jet.shape[:2]
     factorials = np.array([float(factorial(n)) for n in range(terms)])
-    series = (to_modes(side.cell, jet) / factorials[:, None, None]).reshape(terms * cols, -1).T
+    series = (to_modes(jet, cell.mesh.modes) / factorials[:, None, None]).reshape(terms * cols, -1).T
 
     def evaluate(fractions: Float[Array, "size 2"], height: Float[Array, " size"]) -> Array:
-        gap = height - terms_at(side.cell, side.face, fractions)[0].real.sum(axis=-1)
-        coefficients = matmul(side.waves(fractions), series).reshape(-1, terms, cols)
+        gap = height[:, None] - _heights(cell, side, fractions, jnp.zeros((1, 2)))
+        coefficients = matmul(waves_at(fractions, cell.mesh.modes), series).reshape(-1, terms, cols)
         total = coefficients[:, -1]
         for n in reversed(range(terms - 1)):
-            total = total * gap[:, None] + coefficients[:, n]
+            total = total * gap + coefficients[:, n]
         return total
 
     return evaluate

@@ -87,17 +87,22 @@ def substitute(factors: Factor, rhs: Complex[Array, "rows size cols"]) -> Comple
 
 
 def solve_ends(
-    row_of: Callable[[Int[Array, ""]], BlockRow], count: int, sent: Complex[Array, "rank cols"]
-) -> tuple[Complex[Array, "size cols"], Complex[Array, "size cols"]]:
-    """Return the unknowns of the first row and of the last, if `sent` comes down to the first. No factor is kept."""
+    row_of: Callable[[Int[Array, ""]], BlockRow], count: int, sent: Complex[Array, "leading cols"]
+) -> tuple[Complex[Array, "rank cols"], Complex[Array, "size cols"], Complex[Array, "rank cols"]]:
+    """Return what the first row sends up, the last row's unknowns, and what that sends down. No factor is kept.
+
+    `sent` holds the leading entries of what comes down to the first row.
+    """
     row_of = jax.jit(row_of)
     size, rank = row_of.eval_shape(jnp.zeros((), int)).from_above.shape
 
-    def step(carry: tuple[Array, Array, Array], index: Int[Array, ""]) -> tuple[tuple, None]:
+    def step(carry: tuple[Array, Array], index: Int[Array, ""]) -> tuple[tuple, None]:
         factor, response = eliminate(row_of(index), carry[0])
-        last = _product(carry[2], _product(factor.to_below, factor.descent))
-        return (response, factor.descent, jnp.where(index == count - 1, factor.descent, last)), None
+        onward = _product(factor.to_below, factor.descent)
+        last = jnp.where(index == count - 1, jnp.concatenate([factor.descent, onward]), matmul(carry[1], onward))
+        return (response, last), None
 
-    start = jnp.zeros((rank, rank), complex), *2 * [jnp.zeros((size, rank), complex)]
-    _, first, last = jax.lax.scan(step, start, jnp.arange(count), reverse=True)[0]
-    return matmul(first, sent), matmul(last, sent)
+    start = jnp.zeros((rank, rank), complex), jnp.zeros((size + rank, rank), complex)
+    maps = jax.lax.scan(step, start, jnp.arange(count), reverse=True)[0]
+    up, last = (matmul(part[:, : len(sent)], sent) for part in maps)
+    return up, last[:size], last[size:]

@@ -54,11 +54,8 @@ def junctions_of(model: Model) -> Junction:
 
 
 def frame_of(cell: Cell, relief: Relief, modes: Int[np.ndarray, "modes 2"]) -> Frame:
-    def times_slopes(values: Complex[Array, "... modes"]) -> Complex[Array, "2 ... modes"]:
-        nodal = to_nodes(values, modes, cell.mesh.counts)
-        return to_modes(jnp.stack([nodal * relief.slope_x, nodal * relief.slope_y]), modes)
-
-    return Frame(cell.kappa(modes).T, times_slopes)
+    nodes = partial(to_nodes, orders=modes, counts=relief.height.shape)
+    return Frame(cell.kappa(modes).T, relief.slope_x, relief.slope_y, nodes, partial(to_modes, orders=modes))
 
 
 class Outputs(NamedTuple):
@@ -85,7 +82,7 @@ class Equations:
 
     def residual(self, x: Unknowns, incident: Complex[Array, "parts modes"]) -> tuple[Unknowns, Outputs]:
         cell, physics = self.model.cell, self.model.layout.physics
-        junctions, reliefs = junctions_of(self.model), pick(self.potentials.far.relief, slice(None, None, 2))
+        junctions, reliefs = junctions_of(self.model), pick(self.potentials.expansions.relief, slice(None, None, 2))
         frame = partial(frame_of, cell, modes=cell.mesh.modes)
 
         def traces(junction: Junction, relief: Relief, x: Array) -> Array:

@@ -124,17 +124,27 @@ def working_lattice(
     return vectors / unit, unit
 
 
-def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, " layers"]) -> Side:
-    """Return the sides of the curved faces. Their slabs set scales only, so their extents carry no derivative."""
-    layers, partners = layout.side_layers, np.array(layout.neighbours(cell.settings).partners)
-    face, sign = pick(faces, layout.curved.repeat(2)), np.tile(SIDES, len(layout.curved))
-    counts = tuple(2 * n if n > 1 else 1 for n in cell.mesh.counts)
+def extremes_of(cell: Cell, faces: Face) -> Float[Array, "2 faces"]:
+    """Return the highest and the lowest point of each face. They set scales only, so they carry no derivative."""
+    counts = 2 * cell.mesh.counts[0], 2 * cell.mesh.counts[1] if cell.mesh.rank == 2 else 1
 
     def extremes(face: Face) -> Float[Array, "2"]:
-        height = face.mean + jnp.fft.ifft2(spectrum_of(cell, face, (counts[0], counts[1]))).real
-        return jnp.stack([height.max(), height.min()])
+        height = jnp.fft.ifft2(spectrum_of(cell, face, counts)).real
+        return face.mean + jnp.stack([height.max(), height.min()])
 
-    high, low = jax.lax.map(extremes, stop_gradient(pick(faces, layout.curved))).repeat(2, axis=0).T
+    return jax.lax.map(extremes, stop_gradient(faces)).T
+
+
+def reach_of(half: Float[Array, "..."], wavenumbers: Complex[Array, " layers"]) -> Float[Array, "..."]:
+    """Return the reach for heights up to `half` from a centre. This one took the fewest steps of GMRES."""
+    return jnp.maximum(0.85 * half, jnp.minimum(1, 5 / jnp.abs(stop_gradient(wavenumbers)).max()))
+
+
+def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, " layers"]) -> Side:
+    """Return the sides of the curved faces."""
+    layers, partners = layout.side_layers, np.array(layout.neighbours(cell.settings).partners)
+    face, sign = pick(faces, layout.curved.repeat(2)), np.tile(SIDES, len(layout.curved))
+    high, low = extremes_of(cell, pick(faces, layout.curved)).repeat(2, axis=1)
     top, bottom = jnp.maximum(high, high[partners]), jnp.minimum(low, low[partners])
     middle, shared = (top + bottom) / 2, (face.mean + face.mean[partners]) / 2
     half = jnp.maximum((top - bottom) / 2, LEAST_HALF * jnp.sqrt(stop_gradient(cell.weight)))
@@ -146,7 +156,7 @@ def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, 
         centre=middle + (shared - stop_gradient(shared)),
         half=half,
         crest=(top - bottom) / 2,
-        reach=jnp.maximum(1.2 * half, jnp.minimum(1, 5 / jnp.abs(stop_gradient(wavenumbers)).max())),
+        reach=reach_of(half, wavenumbers),
     )
 
 

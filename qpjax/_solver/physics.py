@@ -22,27 +22,20 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 Field = Complex[Array, "parts modes"]
 Matrix = Complex[Array, "... modes parts cols"]
 
-# The twist is the sum of these matrices times gy d/dx - gx d/dy, times d/dx, and times d/dy.
-_TWIST = np.array(
-    [[[0, 1, 0], [-1, 0, 0], [0, 0, 0]], [[0, 0, -1], [0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 0, -1], [0, 1, 0]]]
-)
-
 
 class Frame(NamedTuple):
-    """What the conditions need to know of a face's shape."""
+    """What the conditions need to know of a face's shape. Products are taken at the nodes of a grid."""
 
     kappa: Float[Array, "2 modes"]
-    times_slopes: Callable[[Complex[Array, "... modes"]], Complex[Array, "2 ... modes"]]  # by dg/dx and by dg/dy
-
-    def tangential(self, values: Complex[Array, "... modes"]) -> Complex[Array, "3 ... modes"]:
-        """Return the three derivatives along the face that the twist is made of."""
-        (x, y), (by_x, by_y) = 1j * self.kappa, self.times_slopes(values)
-        return jnp.stack([x * by_y - y * by_x, x * values, y * values])
+    slope_x: Float[ArrayLike, "*nodes"]
+    slope_y: Float[ArrayLike, "*nodes"]
+    to_nodes: Callable[[Array], Array]
+    to_modes: Callable[[Array], Array]
 
 
 class Plane(NamedTuple):
@@ -58,7 +51,6 @@ class Scalar:
 
     backing: str | None
     parts: ClassVar[int] = 1
-    twist: ClassVar[np.ndarray | None] = None
 
     def relative_densities(self, wavenumbers: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
         return (densities / densities[0].real).astype(complex)
@@ -69,13 +61,7 @@ class Scalar:
 
     def normal_derivative(self, frame: Frame, density: Complex[Array, "..."], value: Field, flux: Field) -> Field:
         """Return N.grad u on the side of a face that has this density."""
-        if self.twist is None:
-            return density * flux
-        derivatives = frame.tangential(value)
-        twist = [
-            sum(int(row[j, b]) * derivatives[j, b] for j, b in np.argwhere(row)) for row in self.twist.swapaxes(0, 1)
-        ]
-        return density * flux - jnp.stack(twist)
+        return density * flux
 
     def wall(self, frame: Frame, value: Field, flux: Field) -> Field:
         """Return what vanishes on the backing."""
@@ -128,7 +114,6 @@ class Maxwell(Scalar):
     """
 
     parts: ClassVar[int] = 3
-    twist: ClassVar[np.ndarray | None] = _TWIST
 
     def relative_densities(self, wavenumbers: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
         return (wavenumbers / wavenumbers[0]) ** 2
@@ -138,10 +123,26 @@ class Maxwell(Scalar):
         cos, sin = jnp.cos(azimuth), jnp.sin(azimuth)
         return _matrix([jnp.cos(polar) * cos, -sin], [jnp.cos(polar) * sin, cos], [jnp.sin(polar), 0])
 
+    def normal_derivative(self, frame: Frame, density: Complex[Array, "..."], value: Field, flux: Field) -> Field:
+        """Return N.grad H.
+
+        The normal part of F holds div H, which is zero, so any weight on it gives the same answer. With the
+        permittivity as its weight, a good conductor would come close to a problem that is not elliptic, and GMRES
+        would need hundreds of steps. Dividing it by the index matches the two sides' impedances for div H.
+        """
+        (dx, dy), (x, y, z), gx, gy = 1j * frame.kappa, value, frame.slope_x, frame.slope_y
+        xx, xy, yx, yy, *nodal = frame.to_nodes(jnp.stack([dx * x, dy * x, dx * y, dy * y, *flux]))
+        normal = (nodal[2] - gx * nodal[0] - gy * nodal[1]) / (1 + gx**2 + gy**2)
+        products = frame.to_modes(jnp.stack([gy * yx - gx * yy, gx * xy - gy * xx, -gx * normal, -gy * normal, normal]))
+        twist = jnp.stack([products[0] - dx * z, products[1] - dy * z, dx * x + dy * y])
+        return density * (flux + (stop_gradient(jnp.abs(density)) ** -0.5 - 1) * products[2:]) - twist
+
     def wall(self, frame: Frame, value: Field, flux: Field) -> Field:
         """Return the flux along both tangents, and N.H. All three parts of the flux would not be elliptic."""
-        by_x, by_y = frame.times_slopes(jnp.stack([flux[2], value[0], value[1]]))
-        return jnp.stack([flux[0] + by_x[0], flux[1] + by_y[0], value[2] - by_x[1] - by_y[2]])
+        (upward, x, y), gx, gy = frame.to_nodes(jnp.stack([flux[2], value[0], value[1]])), frame.slope_x, frame.slope_y
+        return jnp.stack([flux[0], flux[1], value[2]]) + frame.to_modes(
+            jnp.stack([gx * upward, gy * upward, -gx * x - gy * y])
+        )
 
     def coefficients(self, plane: Plane, square: Complex[Array, "... modes"], density: Array) -> tuple[Matrix, Matrix]:
         _, _, along, across = _own_axes(plane)

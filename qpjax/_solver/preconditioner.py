@@ -1,5 +1,6 @@
 """The preconditioner: the block LU of the true stack on the lowest modes, and of a flat stack on each of the rest."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from qpjax._bie.blocks import curved_block, flat_block
 from qpjax._bie.orders import Orders, orders_in
 from qpjax._bie.relief import relief_of
+from qpjax._bie.rules import Pairing
 from qpjax._bie.stencil import Weights
 from qpjax._numerics.block_lu import BlockRow, Factor, factorize, substitute
 from qpjax._numerics.trees import pick
@@ -19,7 +21,7 @@ from qpjax._solver.model import Model
 from qpjax._solver.physics import Frame
 from qpjax._solver.rows import block_row
 
-_DAMPING = 0.97  # of the flat stack's links: it has lossless guided modes, which the true stack need not have
+_DAMPING = 0.8  # of the flat stack's links: it has lossless guided modes, which the true stack need not have
 
 
 def _two_sides(face: Int[Array, ""]) -> Int[Array, "2"]:
@@ -34,7 +36,7 @@ def _flat_row(model: Model, orders: Orders, kappa: Array, links: Array, face: In
     if neighbours.has_partner.any():
         across = blocks(sides, pick(model.sides, jnp.array(neighbours.partners)[index])).potentials
         across *= jnp.asarray(neighbours.has_partner)[index].reshape(2, 1, 1, 1, 1)
-    frame = Frame(kappa[:, None], lambda values: jnp.zeros((2, *values.shape)))
+    frame = Frame(kappa[:, None], 0.0, 0.0, jnp.asarray, jnp.asarray)
     junction = pick(junctions_of(model), face)
     return block_row(model.layout.physics, frame, junction, blocks(sides, sides), across, _DAMPING * links[1 + index])
 
@@ -43,14 +45,14 @@ def curved_row(
     model: Model,
     links: Complex[Array, "ends 2 parts parts modes"],
     modes: Int[np.ndarray, "modes 2"],
-    parts_of: "PartsOf",
+    kernels_of: Callable[[Int[Array, ""]], tuple[Array, dict[Pairing, Weights]]],
     face: Int[Array, ""],
 ) -> BlockRow:
-    """Return a face's row on some modes."""
+    """Return a face's row on some modes. `kernels_of` gives a side's table and stencils."""
     cell, index, neighbours = model.cell, _two_sides(face), model.layout.neighbours(model.cell.settings)
 
     def blocks(index: Int[Array, ""]) -> tuple:
-        side, (table, near) = pick(model.sides, index), parts_of(index)
+        side, (table, near) = pick(model.sides, index), kernels_of(index)
         own = curved_block(cell, side, side, table, [w for pairing, w in near.items() if pairing.is_own], modes)
         if not neighbours.has_partner.any():
             return own, None
@@ -100,15 +102,15 @@ def preconditioner_of(equations: Equations) -> Preconditioner:
     low = cell.mesh.orders_within(cell.settings.factored) if cell.settings.factored else cell.mesh.modes[:0]
     high, curved, flat = cell.mesh.modes[len(low) :], None, None
 
-    def parts_of(side: Int[Array, ""]) -> tuple[Array, dict]:
+    def kernels_of(side: Int[Array, ""]) -> tuple[Array, dict]:
         near = {}
         for pairing, targets in potentials.neighbours.targets:
             is_target = np.array(targets) == side
             near[pairing] = potentials.near[pairing][jnp.argmax(is_target)] * is_target.any()
-        return potentials.far.table[side], near
+        return potentials.tables[side], near
 
     if len(low):
-        curved = factorize(partial(curved_row, model, links, low, parts_of), faces)
+        curved = factorize(partial(curved_row, model, links, low, kernels_of), faces)
     if len(high):
         orders = orders_in(cell, model.wavenumbers[model.layout.side_layers, None], high[:, None, None])
         each = jax.vmap(lambda *order: factorize(partial(_flat_row, model, *order), faces), (0, 0, -2))

@@ -20,18 +20,6 @@ def _each_part(matrix: Complex[Array, "rows ..."], parts: int) -> Complex[Array,
     return matrix[None, :, None] * np.eye(parts).reshape(parts, 1, parts, *[1] * (matrix.ndim - 1))
 
 
-def _on_unknowns(
-    physics: Physics, frame: Frame, density: Complex[Array, ""], matrix: Complex[Array, "rows 2 modes"]
-) -> Complex[Array, "parts rows size"]:
-    """Return a matrix on one side's traces as one on the face's unknowns."""
-    on_value, on_flux = (_each_part(part, physics.parts) for part in (matrix[:, 0], density * matrix[:, 1]))
-    if physics.twist is not None:
-        derivatives = frame.tangential(jnp.eye(matrix.shape[2], dtype=complex))
-        for twist, derivative in zip(physics.twist, derivatives):
-            on_value -= twist[:, None, :, None] * matmul(matrix[:, 1], derivative.T)[:, None]
-    return jnp.stack([on_value, on_flux], axis=3).reshape(physics.parts, len(matrix), -1)
-
-
 def block_row(
     physics: Physics,
     frame: Frame,
@@ -47,9 +35,16 @@ def block_row(
     parts, modes = physics.parts, links.shape[-1]
     identity = jnp.eye(2 * modes).reshape(-1, 2, modes)
 
-    def side(density: Array, own: Block, across: Array | None, links: Array) -> tuple[Array, Array, Array]:
+    units = jnp.eye(2 * parts * modes, dtype=complex).reshape(-1, parts, 2, modes)
+
+    def normal_derivatives(x: Complex[Array, "parts 2 modes"]) -> Complex[Array, "2 parts modes"]:
+        return physics.normal_derivative(frame, junction.densities[:, None, None], x[:, 0], x[:, 1])
+
+    def side(derivatives: Array, own: Block, across: Array | None, links: Array) -> tuple[Array, Array, Array]:
         matrices = [identity / 2 - own.potentials.reshape(identity.shape), own.emit] + [identity] * (across is not None)
-        acting = _on_unknowns(physics, frame, density, jnp.concatenate(matrices))
+        matrix = jnp.concatenate(matrices)
+        on_value = _each_part(matrix * np.array([[1], [0]]), parts).reshape(parts, len(matrix), -1)
+        acting = on_value + matmul(matrix[:, 1], derivatives)
         identities, leaving, traces = jnp.split(acting, [2 * modes, 3 * modes], axis=1)
         receive = own.receive.reshape(2 * modes, modes)
         identities -= matmul(receive, sum(links[0, :, q, :, None] * leaving[q] for q in range(parts)))
@@ -59,14 +54,13 @@ def block_row(
         sent = jnp.concatenate([part.reshape(-1, 2 * parts * modes) for part in (leaving, traces)])
         return identities, -jnp.concatenate(taken, axis=2), sent
 
-    identities, taken, sent = jax.vmap(side)(junction.densities, own, across, links)
+    identities, taken, sent = jax.vmap(side)(jax.vmap(normal_derivatives, out_axes=-1)(units), own, across, links)
 
     def rows(identities: Complex[Array, "2 parts 2*modes cols"]) -> Complex[Array, "size cols"]:
         return junction.rows(identities.reshape(2, parts, 2, modes, -1)).reshape(2 * parts * modes, -1)
 
     diagonal = rows(identities)
     if physics.backing is not None:
-        units = jnp.eye(len(diagonal), dtype=complex).reshape(-1, parts, 2, modes)
         diagonal += jax.vmap(lambda x: junction.wall_rows(physics, frame, x).ravel(), out_axes=1)(units)
     from_above, from_below = (rows(taken * only[:, None, None, None]) for only in np.eye(2))
     return BlockRow(diagonal, from_above, from_below, sent[0], sent[1])

@@ -15,7 +15,7 @@ from qpjax._solver.spans import Spans, carried
 
 
 class Scattering(NamedTuple):
-    amplitudes: Complex[Array, "2 parts modes"]  # through the top and the bottom, at the spans' origins
+    amplitudes: Complex[Array, "2 parts modes"]  # through the top and the bottom, at the heights of `exits_of`
     traces: Complex[Array, "faces parts 2 modes"]  # value and flux, on every face or on the last alone
     unknowns: Unknowns  # scaled: the start for a like problem
     residual: Float[Array, ""]
@@ -26,8 +26,8 @@ def incident_waves(
     model: Model, spans: Spans, jones: Complex[Array, " polarizations"]
 ) -> Complex[Array, "parts modes"]:
     """Return what the top end sends. It is all in order zero."""
-    value = (model.incident * jones).sum(axis=1) * jnp.exp(-1j * model.cell.top_beta * spans.origins[0, 0])
-    return jnp.pad(value[:, None], [(0, 0), (0, spans.origins.shape[1] - 1)])
+    value = (model.incident * jones).sum(axis=1) * jnp.exp(-1j * model.cell.top_beta * spans.origin)
+    return jnp.pad(value[:, None], [(0, 0), (0, spans.links.shape[-1] - 1)])
 
 
 def all_traces(model: Model, spans: Spans, curved: Unknowns, sent: Complex[Array, "ends parts modes"]) -> Unknowns:

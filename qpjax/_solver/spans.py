@@ -32,8 +32,7 @@ class Spans(NamedTuple):
     traces: Complex[
         Array, "flat 2 2 parts parts modes"
     ]  # value and flux on each flat face, from the ends above and below
-    origins: Float[Array, "2 modes"]  # the heights at which the top's and the bottom's amplitudes are given
-    beta: Complex[Array, "2 modes"]  # in the first layer and the last
+    origin: Float[Array, ""]  # the height at which the incident wave is given
 
 
 class _Response(NamedTuple):
@@ -171,9 +170,14 @@ def spans_of(model: Model, rounding: Float[ArrayLike, ""] = 0.0) -> Spans:
     return Spans(
         links.transpose(1, 0, 3, 4, 2),
         traces.transpose(2, 0, 1, 4, 5, 3),
-        jnp.stack([planes[0, 0], planes[-1, 1]]),
-        orders.beta[_OUTER],
+        planes[0, 0, 0],
     )
+
+
+def exits_of(model: Model) -> tuple[Complex[Array, "2 modes"], Float[Array, "2 modes"]]:
+    """Return beta in the first layer and the last, and the heights at which their amplitudes are given."""
+    orders = orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
+    return orders.beta[_OUTER], _planes(model, orders)[_OUTER, [0, 1]]
 
 
 def carried(

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from qpjax._accuracy.resolution import Resolution
 from qpjax._problem.arrays import is_traced, to_numpy
 from qpjax._problem.checks import require_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._resolution import Resolution
 from qpjax._sweep.axes import Axis, plain_text, points_of
 
 Build = Callable[..., tuple[Stack, PlaneWave]]
@@ -35,7 +35,7 @@ class Job:
         return self.stack, self.wave
 
 
-Batch = tuple[Job, ...]  # jobs on one stack, solved together
+Batch = tuple[Job, ...]  # neighbours at one resolution, which a worker solves in turn
 
 
 @dataclass

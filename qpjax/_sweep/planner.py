@@ -3,18 +3,16 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from math import ceil
 
+from qpjax._accuracy.policy import Policy
+from qpjax._accuracy.resolution import Resolution, structure_of
 from qpjax._errors import AccuracyError
-from qpjax._planning.choose import first_plan
-from qpjax._planning.memory import predicted_bytes
-from qpjax._resolution import Resolution, structure_of
-from qpjax._search import next_resolution, require_memory
-from qpjax._sweep.jobs import Batch, Job, digest_of
-from qpjax._system.model import layout_of
+from qpjax._solver.model import layout_of
+from qpjax._sweep.jobs import Batch, Job
 
 _WIDEST_BAND = 4  # a job shares a resolution only with those that need at most this many times its modes
-_BATCH = 8  # angles solved together; more would share little more, and lose more to a kill
+_BATCH = 8  # neighbours that a worker solves in turn, at most; more would save little more, and lose more to a kill
+_LEAST_TASKS = 32  # so that the workers all have some
 
 Assignment = dict[Job, Resolution]
 
@@ -23,9 +21,7 @@ Assignment = dict[Job, Resolution]
 class Planner:
     """A job is handed to `fail` only where `solve` would raise on it too."""
 
-    tol: float
-    interior: bool
-    limit: float
+    policy: Policy
     fail: Callable[[Job, BaseException], None]
 
     def first(self, jobs: list[Job]) -> Assignment:
@@ -34,8 +30,8 @@ class Planner:
         for alike in _grouped(filter(self._plan_alone, jobs), _kind):
             for band in self._bands(alike):
                 # Jobs with one plan of their own ask the same of a shared one, so one of them stands for all.
-                shared = self._resolution([same[0] for same in band])
-                fits = self._bytes(band[0][0], shared) <= self.limit
+                shared = self.policy.first([same[0].problem for same in band])
+                fits = self.policy.fits(shared, band[0][0].stack)
                 assignment |= {job: shared if fits else job.own for same in band for job in same}
         return assignment
 
@@ -46,37 +42,22 @@ class Planner:
             finer = {job: resolution for job in together if (resolution := self._finer(job))}
             going_on = [job for job in finer if job.tried]
             if going_on:
-                finest = max({finer[job] for job in going_on}, key=lambda r: self._bytes(together[0], r))
+                finest = max({finer[job] for job in going_on}, key=lambda r: r._plan.modes)
                 finer |= dict.fromkeys(going_on, finest)
             assignment |= finer
         return assignment
 
-    def batches(self, assignment: Assignment) -> Iterator[Batch]:
-        """Yield the jobs, with angles on one curved stack together.
-
-        All batches of a resolution have one size, so that it compiles once. The last is filled up with repeats.
-        """
+    def batches(self, assignment: Assignment, is_spread: bool) -> Iterator[Batch]:
+        """Yield the jobs of each resolution in turn. If they are spread over workers, neighbours go together."""
         for alike in _grouped(assignment, lambda job: (_kind(job), assignment[job])):
-            groups = _grouped(alike, lambda job: digest_of(job.stack))
-            resolution, count = assignment[alike[0]], min(map(len, groups))
-            size = ceil(count / ceil(count / _BATCH))
-            fits = 2 * size * self._bytes(alike[0], resolution) <= self.limit
-            if not resolution._plan.basis or size < _BATCH // 2 or not fits:
-                size = 1
-            for group in groups:
-                for start in range(0, len(group), size):
-                    yield tuple(group[min(start + index, len(group) - 1)] for index in range(size))
-
-    def _resolution(self, jobs: list[Job]) -> Resolution:
-        return Resolution(structure_of(jobs[0].stack)[0], first_plan([job.problem for job in jobs], self.tol))
-
-    def _bytes(self, job: Job, resolution: Resolution) -> float:
-        return predicted_bytes(resolution._settings, layout_of(job.stack), self.interior)
+            size = min(max(len(alike) // _LEAST_TASKS, 1), _BATCH) if is_spread else 1
+            for start in range(0, len(alike), size):
+                yield tuple(alike[start : start + size])
 
     def _plan_alone(self, job: Job) -> bool:
         try:
-            job.own = self._resolution([job])
-            require_memory([job.problem], job.own, self.tol, self.interior, self.limit, [])
+            job.own = self.policy.first([job.problem])
+            self.policy.require_memory([job.problem], job.own, [])
         except Exception as error:
             self.fail(job, error)
             return False
@@ -95,8 +76,8 @@ class Planner:
     def _finer(self, job: Job) -> Resolution | None:
         estimates = [estimate for _, estimate in job.tried]
         try:
-            resolution = next_resolution(job.tried[-1][0], self.tol, estimates)
-            require_memory([job.problem], resolution, self.tol, self.interior, self.limit, estimates)
+            resolution = self.policy.next(job.tried[-1][0], estimates)
+            self.policy.require_memory([job.problem], resolution, estimates)
         except AccuracyError as error:
             if job.tried[0][0] == job.own:
                 self.fail(job, error)

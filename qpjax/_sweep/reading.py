@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qpjax._core.mesh import mesh_of
+from qpjax._bie.mesh import mesh_of
 from qpjax._problem.wave import PlaneWave
 from qpjax._solution import Solution
 from qpjax._waves import Waves
@@ -29,7 +29,7 @@ def read(solution: Solution, wave: PlaneWave) -> Reading:
 @partial(jax.jit, static_argnames="is_unpolarized")
 def _arrays(solution: Solution, jones: Complex[Array, "2"] | None, is_unpolarized: bool) -> dict[str, Any]:
     names = ["reflectance", "transmittance", "error_estimate", "flux_error"]
-    if solution._traces is not None:
+    if solution._has_interior:
         names.append("absorptance")
     if is_unpolarized or jones is not None:
         solution = solution.for_polarization("unpolarized" if is_unpolarized else jones)
@@ -39,7 +39,8 @@ def _arrays(solution: Solution, jones: Complex[Array, "2"] | None, is_unpolarize
 
 def _every_mode(waves: Waves) -> dict[str, Array]:
     # As a batch of waves with one mode each, so that one call reads them all.
-    batch = waves._replace(**{name: getattr(waves, name)[:, None] for name in ("_amplitudes", "_shifts", "_weights")})
+    by_mode = {name: getattr(waves, name) for name in ("_amplitudes", "_shifts", "_weights")}
+    batch = waves._replace(**jax.tree.map(lambda leaf: leaf[:, None], by_mode))
     arrays = {"is_open": waves._is_open, "is_lossy": waves._is_lossy, "efficiency": batch.efficiency((0, 0))}
     if not waves._wave.is_unpolarized:
         amplitude = batch.amplitude((0, 0))

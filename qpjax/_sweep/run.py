@@ -4,22 +4,21 @@ import contextlib
 import math
 import os
 import warnings
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
-from qpjax._errors import AccuracyError
-from qpjax._planning.memory import free_bytes
-from qpjax._problem.arrays import as_positive, require_x64
+from qpjax._accuracy.policy import policy_for
+from qpjax._answer import Start
+from qpjax._problem.arrays import require_x64
 from qpjax._progress import Progress
-from qpjax._search import LEAST_TOLERANCE
 from qpjax._sweep.axes import as_axes, shape_of
 from qpjax._sweep.checkpoint import Checkpoint
 from qpjax._sweep.dataset import dataset_of, require_free_names
 from qpjax._sweep.jobs import Batch, Build, Job, build_all, reason_for
 from qpjax._sweep.planner import Assignment, Planner
 from qpjax._sweep.reading import Reading
-from qpjax._sweep.workers import as_executor, run_tasks, task_for
+from qpjax._sweep.workers import as_executor, is_spread, run_tasks, task_for
 
 if TYPE_CHECKING:
     import xarray
@@ -53,10 +52,8 @@ def sweep(
         ValueError: for bad arguments, or a checkpoint of another sweep.
     """
     require_x64()
-    tol, interior, executor, grid = as_positive(tol, "tol"), bool(interior), as_executor(executor), as_axes(axes)
-    limit = free_bytes() if memory_limit is None else as_positive(memory_limit, "memory_limit")
-    if tol < LEAST_TOLERANCE:
-        raise AccuracyError(f"No point can meet tol={tol:g} in 64-bit numbers. Use {LEAST_TOLERANCE:g} or more.")
+    policy, executor, grid = policy_for(tol, interior, memory_limit), as_executor(executor), as_axes(axes)
+    tol, interior = policy.tol, policy.interior
     require_free_names(grid)
     built, total = build_all(build, grid), math.prod(shape_of(grid))
     identity = {"tol": tol, "interior": interior, "axes": {axis.name: axis.labels.tolist() for axis in grid}}
@@ -64,7 +61,7 @@ def sweep(
     with Progress("sweep", total, done=len(saved.readings) + len(built.failures), enabled=progress) as shown:
         tally = _Tally(saved, built.failures, shown)
         try:
-            _solve_all(built.jobs, Planner(tol, interior, limit, tally.fail), executor, tally)
+            _solve_all(built.jobs, Planner(policy, tally.fail), executor, tally)
         finally:
             saved.write()
     if built.failures:
@@ -112,7 +109,11 @@ def _outcomes(
 ) -> Generator[tuple[Job, list[Reading] | BaseException], None, None]:
     """Yield each job with its readings or its error. The jobs of a batch that fails are tried again one by one."""
     again: list[Batch] = []
-    tasks = ((batch, task_for(batch, assignment[batch[0]], interior)) for batch in batches)
+    starts: dict[Hashable, Start] = {}
+    tasks = (
+        (batch, task_for(batch, assignment[batch[0]], interior, {} if is_spread(executor) else starts))
+        for batch in batches
+    )
     with contextlib.closing(run_tasks(tasks, executor)) as outcomes:
         for batch, outcome in outcomes:
             if not isinstance(outcome, BaseException):
@@ -120,7 +121,7 @@ def _outcomes(
             elif len(batch) == 1:
                 yield batch[0], outcome
             else:
-                again += [(job,) for job in dict.fromkeys(batch)]
+                again += [(job,) for job in batch]
     if again:
         yield from _outcomes(again, assignment, interior, executor)
 
@@ -128,11 +129,12 @@ def _outcomes(
 def _solve_once(assignment: Assignment, planner: Planner, executor: Executor | None, tally: _Tally) -> list[Job]:
     """Solve each job at its resolution, and return those that missed the tolerance."""
     missed = set()
-    with contextlib.closing(_outcomes(planner.batches(assignment), assignment, planner.interior, executor)) as outcomes:
+    batches = planner.batches(assignment, is_spread(executor))
+    with contextlib.closing(_outcomes(batches, assignment, planner.policy.interior, executor)) as outcomes:
         for job, outcome in outcomes:
             if isinstance(outcome, BaseException):
                 tally.fail(job, outcome)
-            elif (estimate := outcome[0]["error_estimate"]) <= planner.tol:
+            elif (estimate := outcome[0]["error_estimate"]) <= planner.policy.tol:
                 tally.finish(job, outcome)
             else:
                 job.tried.append((assignment[job], math.inf if math.isnan(estimate) else estimate))

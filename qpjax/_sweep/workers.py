@@ -3,21 +3,19 @@
 import contextlib
 import itertools
 import queue
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any
 
 import jax
 import jax.experimental
-import jax.numpy as jnp
 
-from qpjax._answer import answer
-from qpjax._core.trees import pick
-from qpjax._problem.stack import Stack
+from qpjax._accuracy.choose import Problems
+from qpjax._accuracy.memory import reporting_exhaustion
+from qpjax._accuracy.resolution import Resolution
+from qpjax._answer import Start, answer
 from qpjax._problem.wave import PlaneWave
-from qpjax._resolution import Resolution
-from qpjax._solution import Solution
 from qpjax._sweep.jobs import Batch
 from qpjax._sweep.reading import Reading, read
 
@@ -27,30 +25,40 @@ Task = Callable[[], list[list[Reading]]]
 Outcomes = Generator[tuple[Batch, list[list[Reading]] | BaseException], None, None]
 
 
-def task_for(batch: Batch, resolution: Resolution, interior: bool) -> Task:
-    """Return a picklable call that gives a reading for each point of each job."""
+def task_for(batch: Batch, resolution: Resolution, interior: bool, starts: dict[Hashable, Start]) -> Task:
+    """Return a picklable call that gives a reading for each point of each job.
+
+    Each solve starts from the last one of its kind, which it finds in `starts` and replaces there.
+    """
     points = [list(job.points.values()) for job in batch]
-    return partial(_solve, batch[0].stack, [job.wave for job in batch], points, resolution, interior)
-
-
-@partial(jax.jit, static_argnames="interior")
-def _answer_together(stack: Stack, waves: list[PlaneWave], resolution: Resolution, interior: bool) -> Solution:
-    """Solve one stack for several waves. Under vmap, what does not depend on the wave is computed once."""
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *waves)
-    return jax.vmap(lambda wave: answer(stack, wave, resolution, interior))(stacked)
+    return partial(_solve, [job.problem for job in batch], points, resolution, interior, starts)
 
 
 def _solve(
-    stack: Stack, waves: list[PlaneWave], points: list[list[PlaneWave]], resolution: Resolution, interior: bool
+    problems: Problems,
+    points: list[list[PlaneWave]],
+    resolution: Resolution,
+    interior: bool,
+    starts: dict[Hashable, Start],
 ) -> list[list[Reading]]:
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # where older versions of JAX have it
-    with home.enable_x64(True):  # for this call only, so that a shared worker keeps its settings
-        if len(waves) == 1:
-            solutions = [answer(stack, waves[0], resolution, interior)]
-        else:
-            together = jax.device_get(_answer_together(stack, waves, resolution, interior))
-            solutions = [pick(together, index) for index in range(len(waves))]
-        return [[read(solution, wave) for wave in served] for solution, served in zip(solutions, points)]
+    readings = []
+    with (
+        home.enable_x64(True),
+        reporting_exhaustion(),
+    ):  # for this call only, so that a shared worker keeps its settings
+        for (stack, wave), served in zip(problems, points):
+            kind = resolution, stack.is_optical
+            solution = answer(stack, wave, resolution, interior, starts.pop(kind, None))
+            readings.append([read(solution, wave) for wave in served])
+            if solution.error_estimate < 1:
+                starts[kind] = solution._start
+    return readings
+
+
+def is_spread(executor: Executor | None) -> bool:
+    """Return whether tasks run side by side, and not in turn in this thread."""
+    return executor is not None or jax.local_device_count() > 1
 
 
 def as_executor(executor: Any) -> Executor | None:
@@ -72,7 +80,7 @@ def run_tasks(tasks: Iterable[tuple[Batch, Task]], executor: Executor | None) ->
     """Yield each batch with its readings, or with the error that stopped it, as it ends."""
     if executor is not None:
         return _on_executor(iter(tasks), executor)
-    return _on_devices(tasks) if jax.local_device_count() > 1 else _here(tasks)
+    return _on_devices(tasks) if is_spread(executor) else _here(tasks)
 
 
 def _here(tasks: Iterable[tuple[Batch, Task]]) -> Outcomes:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qpjax._core.settings import Order
+from qpjax._bie.settings import Order
 from qpjax._solution import Solution
 from qpjax._waves import Waves, as_order
 from qpjax.design._derivatives import Problem

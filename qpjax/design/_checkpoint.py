@@ -15,7 +15,7 @@ import numpy as np
 from qpjax._files.atomic import atomic_path
 from qpjax.design._step import is_key
 
-FORMAT, VERSION = "qpjax.checkpoint", 1
+FORMAT, VERSION = "qpjax.checkpoint", 2  # version 1 lacks the last entry of the state: where GMRES starts
 MAX_BYTES = 2**30
 
 _ROUNDING = 1e-9  # between machines, in the numbers that identify a run
@@ -49,11 +49,11 @@ class Checkpoint:
         self._identity: dict[str, np.ndarray] = {}
         self._stored = self._read() if self._path.exists() else None
 
-    def claim(self, identity: dict[str, Any]) -> None:
-        """Add facts that identify the run, and raise if the file records others."""
+    def claim(self, identity: dict[str, Any], slack: float = 1e-15) -> None:
+        """Add facts that identify the run, and raise if the file records others. Numbers may be off by `slack`."""
         for name, fact in identity.items():
             fact = self._identity[f"identity/{name}"] = np.asarray(fact)
-            if self._stored is not None and not _agree(self._stored.get(f"identity/{name}"), fact):
+            if self._stored is not None and not _agree(self._stored.get(f"identity/{name}"), fact, slack):
                 raise ValueError(
                     f"The checkpoint {self._path} is of a different problem: it differs in its {name}. It was left "
                     "as it is. Give another path, or delete it to start again."
@@ -64,6 +64,8 @@ class Checkpoint:
         if self._stored is None:
             return fresh
         leaves, tree = jax.tree.flatten(fresh)
+        if str(self._stored["version"]) == "1":
+            self._stored[f"state/{len(leaves) - 1}"] = leaves[-1][:0]
         if any(f"state/{i}" not in self._stored for i in range(len(leaves))):
             raise self._unreadable("a part of it is missing")
         return jax.tree.unflatten(tree, [_like(leaf, self._stored[f"state/{i}"]) for i, leaf in enumerate(leaves)])
@@ -88,8 +90,8 @@ class Checkpoint:
             raise self._unreadable(str(error)) from None
         if str(stored.get("format")) != FORMAT:
             raise self._unreadable("design.run did not write it")
-        if str(stored.get("version")) != str(VERSION):
-            raise self._unreadable(f"its version is {stored.get('version')}, and this qpjax reads {VERSION}")
+        if str(stored.get("version")) not in ("1", str(VERSION)):
+            raise self._unreadable(f"its version is {stored.get('version')}, and this qpjax reads up to {VERSION}")
         return stored
 
     def _unreadable(self, reason: str) -> ValueError:
@@ -98,9 +100,9 @@ class Checkpoint:
         )
 
 
-def _agree(stored: np.ndarray | None, fact: np.ndarray) -> bool:
+def _agree(stored: np.ndarray | None, fact: np.ndarray, slack: float) -> bool:
     if stored is None or stored.shape != fact.shape or stored.dtype.kind != fact.dtype.kind:
         return False
     if fact.dtype.kind == "U":
         return bool((stored == fact).all())
-    return np.allclose(stored, fact, rtol=_ROUNDING, atol=1e-15)
+    return np.allclose(stored, fact, rtol=_ROUNDING, atol=slack)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from qpjax._accuracy.resolution import Resolution
+from qpjax._answer import Start, answer
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._resolution import Resolution
 from qpjax._solution import Solution
-from qpjax._solve import solve
 
 Problem = tuple[Stack, PlaneWave]
 Mask = tuple[bool, ...]  # one entry for each leaf of a pytree
@@ -42,19 +42,21 @@ def inexact(tree: Any) -> Mask:
     return tuple(bool(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)) for leaf in jax.tree.leaves(tree))
 
 
-def _solver(problem: Problem, resolution: Resolution, mask: Mask) -> Callable[[Leaves], tuple[Leaves, Solution]]:
+def _solver(
+    problem: Problem, resolution: Resolution, mask: Mask, start: Start | None
+) -> Callable[[Leaves], tuple[Leaves, Solution]]:
     def of_moving(moving: Leaves) -> tuple[Leaves, Solution]:
         stack, wave = substitute(problem, mask, moving)
-        solution = solve(stack, wave, resolution)
+        solution = answer(stack, wave, resolution, True, start)
         return select(solution, inexact(solution)), solution
 
     return of_moving
 
 
 @partial(jax.jit, static_argnames="mask")
-def solve_with_pullback(problem: Problem, resolution: Resolution, mask: Mask) -> tuple[Solution, Any]:
-    """Return the solution, and a pytree that holds the factors for `pull_back`."""
-    _, pullback, solution = jax.vjp(_solver(problem, resolution, mask), select(problem, mask), has_aux=True)
+def solve_with_pullback(problem: Problem, resolution: Resolution, mask: Mask, start: Start) -> tuple[Solution, Any]:
+    """Return the solution, and a pytree that holds the equations for `pull_back`."""
+    _, pullback, solution = jax.vjp(_solver(problem, resolution, mask, start), select(problem, mask), has_aux=True)
     return solution, pullback
 
 
@@ -69,5 +71,5 @@ def solve_with_tangents(
     problem: Problem, resolution: Resolution, mask: Mask, tangents: Leaves
 ) -> tuple[Solution, Leaves]:
     """Return the solution, and the tangents of its inexact leaves for each direction along the leading axis."""
-    _, push, solution = jax.linearize(_solver(problem, resolution, mask), select(problem, mask), has_aux=True)
+    _, push, solution = jax.linearize(_solver(problem, resolution, mask, None), select(problem, mask), has_aux=True)
     return solution, jax.lax.map(push, tangents) if tangents else []

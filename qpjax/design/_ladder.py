@@ -1,27 +1,24 @@
 """The resolutions of a design as it changes: few of them, since each costs a compilation."""
 
 from collections.abc import Callable, Sequence
-from math import ceil, isfinite, log10
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from qpjax._accuracy.cost import seconds_for
+from qpjax._accuracy.memory import reporting_exhaustion
+from qpjax._accuracy.policy import has_stalled, policy_for, refined
+from qpjax._accuracy.resolution import Resolution
 from qpjax._errors import AccuracyError
-from qpjax._planning.choose import first_plan
-from qpjax._planning.memory import free_bytes, unknowns_per_face
-from qpjax._problem.arrays import as_positive, to_numpy
-from qpjax._resolution import Resolution, structure_of
-from qpjax._search import LEAST_TOLERANCE, require_memory
-from qpjax._system.model import layout_of
+from qpjax._problem.arrays import to_numpy
 from qpjax.design._derivatives import Problem
 from qpjax.design._problems import Problems
 from qpjax.design._space import Vector
 
 _HEADROOM = 1.3  # a resolution is planned for relief this much deeper too, and with a digit to spare,
-_CHEAP = 1e6  # unless its blocks have more entries than this in all: then the steps cost more than a compilation
-_MOST_TRIES = 5
+_CHEAP = 0.3  # unless its solves take more seconds than this in all: then the steps cost more than a compilation
 _TRUSTED = 1e3  # times tol: a trial point with a larger estimate is a step too far
 _NEVER_TRUSTED = 0.1
 
@@ -42,23 +39,12 @@ def _deepened(problem: Problem) -> Problem:
     return to_numpy(stack._replace(_faces=jax.tree.map(lambda leaf: _HEADROOM * leaf, stack._faces))), wave
 
 
-def _steps_to_more_modes(resolution: Resolution) -> int:
-    """Return how often to refine for more modes. With few of them, one step may refine only the quadrature."""
-    finer = resolution
-    for steps in range(1, _MOST_TRIES):
-        finer = finer.refined()
-        if finer.modes > resolution.modes:
-            return steps
-    return 1  # flat faces
-
-
 class Ladder:
     """The present resolution of each problem, and the way up from it."""
 
     def __init__(self, problems: Problems, tol: float, starts: Sequence[Vector]) -> None:
-        self._problems, self.tol = problems, as_positive(tol, "tol")
-        if self.tol < LEAST_TOLERANCE:
-            raise AccuracyError(f"tol={tol:g} is below what 64-bit numbers allow. Use {LEAST_TOLERANCE:g} or more.")
+        self._problems, self._policy = problems, policy_for(tol, is_shared=False)
+        self.tol = self._policy.tol
         self.trusted = max(min(_TRUSTED * self.tol, _NEVER_TRUSTED), 3 * self.tol)
         count = max(problems.kinds) + 1
         self.move_to(Rung(np.array([starts] * count), np.zeros(count, int)))
@@ -74,8 +60,7 @@ class Ladder:
 
     def refine(self) -> None:
         """Give every problem more modes."""
-        steps = {kind: _steps_to_more_modes(one) for kind, one in zip(self._problems.kinds, self.resolutions)}
-        self.move_to(self.rung._replace(refinements=self.rung.refinements + list(steps.values())))
+        self.move_to(self.rung._replace(refinements=self.rung.refinements + 1))
 
     def climb(self, x: Vector, estimates: Estimates) -> None:
         """Plan anew, for the point `x`, each kind that misses the tolerance there."""
@@ -83,9 +68,7 @@ class Ladder:
         kinds = np.array(self._problems.kinds)
         for kind in np.unique(kinds[~(estimates <= self.tol)]):
             wanted, worst = self.resolutions[np.argmax(kinds == kind)], estimates[kinds == kind].max()
-            digits = min(ceil(log10(worst / self.tol) + 0.5), 3) if isfinite(worst) else 1
-            for _ in range(max(digits, _steps_to_more_modes(wanted))):
-                wanted = wanted.refined()
+            wanted = self._policy.next(wanted, [worst])
             anchors[kind] = x
             planned = self._resolution(kind, anchors[kind], refinements[kind])
             while planned.modes < wanted.modes:  # the estimate knows better than the plan
@@ -96,11 +79,12 @@ class Ladder:
         """Return `attempt(x)` at resolutions that meet the tolerance, or raise an AccuracyError."""
         worst: list[float] = []
         while True:
-            outcome = attempt(x)
+            with reporting_exhaustion():
+                outcome = attempt(x)
             worst.append(float(estimates_of(outcome).max()))
             if worst[-1] <= self.tol:
                 return outcome
-            if len(worst) == _MOST_TRIES or (len(worst) > 2 and worst[-1] > 0.3 * min(worst[:-2])):
+            if has_stalled(worst):
                 raise AccuracyError(
                     f"The error estimate stops at {min(worst):.1e}, above tol={self.tol:g}. The design is too steep, "
                     "too thin or too sharp a resonance. Set `bounds` or `limits`, add a little loss, or loosen `tol`."
@@ -110,12 +94,9 @@ class Ladder:
     def _resolution(self, kind: int, anchors: Float[np.ndarray, "points variables"], refinements: int) -> Resolution:
         lists = [self._problems.at(x) for x in np.unique(anchors, axis=0)]
         like = [problem for items in lists for problem, other in zip(items, self._problems.kinds) if other == kind]
-        orders, layout = structure_of(like[0][0])[0], layout_of(like[0][0])
-        resolution = Resolution(orders, first_plan([*like, *map(_deepened, like)], self.tol)).refined()
-        blocks = self._problems.kinds.count(kind) * len(layout.curved)
-        if blocks * unknowns_per_face(resolution._settings, layout) ** 2 > _CHEAP:
-            resolution = Resolution(orders, first_plan(like, self.tol))
-        for _ in range(refinements):
-            resolution = resolution.refined()
-        require_memory(like, resolution, self.tol, True, free_bytes(), [])
+        resolution = self._policy.first([*like, *map(_deepened, like)]).refined()
+        if self._problems.kinds.count(kind) * seconds_for(resolution._settings, resolution._plan.workload) > _CHEAP:
+            resolution = self._policy.first(like)
+        resolution = refined(resolution, int(refinements))
+        self._policy.require_memory(like, resolution, [])
         return resolution

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from qpjax._answer import Start, answer, cold_start
 from qpjax._solution import Solution
-from qpjax._solve import solve
 from qpjax.design._advice import Aim, watched
 from qpjax.design._derivatives import Leaves, Problem, inexact, pull_back, select, solve_with_pullback, substitute
 from qpjax.design._ladder import Estimates, Ladder
@@ -19,7 +19,10 @@ from qpjax.design._objectives import Objective
 from qpjax.design._problems import Problems
 from qpjax.design._space import Vector
 
-_KEPT_BYTES = 2**27  # of factors kept for the gradient; the problems past that are solved a second time
+_KEPT_BYTES = 2**27  # of equations kept for the gradient; the problems past that are solved a second time
+
+Unknowns = Complex[np.ndarray, " unknowns"]
+NO_UNKNOWNS = np.zeros(0, complex)
 
 
 @dataclass
@@ -33,6 +36,21 @@ class Point:
     gradient: Vector = field(default_factory=lambda: np.zeros(0))  # of the merit
     estimates: Estimates = field(default_factory=lambda: np.zeros(1))
     solutions: list[Solution] = field(default_factory=list)
+
+    @property
+    def unknowns(self) -> Unknowns:
+        """Those of all its solutions, from which GMRES starts at the next point."""
+        return np.concatenate([NO_UNKNOWNS, *(np.ravel(part) for one in self.solutions for part in one._start)])
+
+
+def _starts(problems: list[Problem], ladder: Ladder, unknowns: Unknowns) -> list[Start]:
+    """Return a start for each problem: from a point's `unknowns`, unless the resolutions have changed since."""
+    cold = [cold_start(stack, resolution) for (stack, _), resolution in zip(problems, ladder.resolutions)]
+    leaves, tree = jax.tree.flatten(cold)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    if ends[-1] != len(unknowns):
+        return cold
+    return tree.unflatten(part.reshape(leaf.shape) for part, leaf in zip(np.split(unknowns, ends[:-1]), leaves))
 
 
 def estimates_of(solutions: Sequence[Solution]) -> Estimates:
@@ -57,14 +75,14 @@ class Landscape:
         self._value = jax.jit(self._scalar)
         self._value_and_cotangents = jax.jit(self._differentiated)
 
-    def evaluate(self, x: Vector, ladder: Ladder, most_error: float) -> Point:
+    def evaluate(self, x: Vector, ladder: Ladder, most_error: float, near: Unknowns) -> Point:
         """Return the point at the ladder's resolutions. Nothing more is spent on it once a fault is found."""
         try:
             problems = self.problems.at(x)
             height, pushes = self.barriers(problems)
         except ValueError as error:
             return Point(x, str(error))
-        jobs = list(zip(problems, ladder.resolutions, self.problems.masks))
+        jobs = list(zip(problems, ladder.resolutions, self.problems.masks, _starts(problems, ladder, near)))
         solutions, pullbacks = _solve_each(jobs)
         estimates = estimates_of(solutions)
         if estimates.max() > most_error:
@@ -82,15 +100,18 @@ class Landscape:
             return Point(x, f"The gradient by {name} is not finite.", estimates=estimates, solutions=solutions)
         return Point(x, "", float(value), float(value) + height, gradient, estimates, solutions)
 
-    def resolved(self, x: Vector, ladder: Ladder) -> Point:
+    def resolved(self, x: Vector, ladder: Ladder, near: Unknowns = NO_UNKNOWNS) -> Point:
         """Return the point at resolutions that meet the tolerance there."""
-        return ladder.meet(x, lambda x: self.evaluate(x, ladder, ladder.tol), lambda point: point.estimates)
+        return ladder.meet(x, lambda x: self.evaluate(x, ladder, ladder.tol, near), lambda point: point.estimates)
 
     def solved(self, x: Vector, ladder: Ladder) -> tuple[float, list[Solution]]:
         """Return the objective and the solutions, with no derivative, at resolutions that meet the tolerance."""
 
         def attempt(x: Vector) -> list[Solution]:
-            return [solve(*problem, resolution) for problem, resolution in zip(self.problems.at(x), ladder.resolutions)]
+            return [
+                answer(*problem, resolution, True)
+                for problem, resolution in zip(self.problems.at(x), ladder.resolutions)
+            ]
 
         solutions = ladder.meet(x, attempt, estimates_of)
         return float(self._value(solutions, x)), solutions

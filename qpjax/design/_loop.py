@@ -7,7 +7,7 @@ import optax
 
 from qpjax._errors import AccuracyError
 from qpjax.design._ladder import Ladder, Rung
-from qpjax.design._landscape import Landscape, Point
+from qpjax.design._landscape import NO_UNKNOWNS, Landscape, Point, Unknowns
 from qpjax.design._space import Vector
 from qpjax.design._step import Step, Stepper
 
@@ -28,6 +28,7 @@ class State(NamedTuple):
     is_fresh: bool = True  # whether the optimiser has no memory yet
     obstructed: int = 0
     ending: str = ""  # why no further step can be taken
+    unknowns: Unknowns = NO_UNKNOWNS  # of the solutions at x, from which GMRES starts
 
     @property
     def steps(self) -> int:
@@ -41,7 +42,7 @@ class Loop:
         self._landscape, self._ladder, self._space = landscape, ladder, landscape.problems.space
         self._stepper, self._here = stepper, start
         history = {name: np.array([entry]) for name, entry in self._entries(start, 0).items()}
-        self.state = State(start.x, stepper.blank(start.x), ladder.rung, start.x, history)
+        self.state = State(start.x, stepper.blank(start.x), ladder.rung, start.x, history, unknowns=start.unknowns)
 
     def restore(self, state: State) -> None:
         """Go on from a stored state."""
@@ -52,7 +53,7 @@ class Loop:
         """Take a step, or clear the optimiser's memory, or refine, or set the `ending`."""
         try:
             if self._here.fault:
-                self._here = self._landscape.resolved(self.state.x, self._ladder)
+                self._here = self._landscape.resolved(self.state.x, self._ladder, self.state.unknowns)
             self._advance()
         except AccuracyError as error:
             self._ladder.move_to(self.state.rung)
@@ -60,7 +61,7 @@ class Loop:
 
     def _advance(self) -> None:
         state, here, ladder = self.state, self._here, self._ladder
-        evaluate = lambda x: self._landscape.evaluate(x, ladder, ladder.trusted)
+        evaluate = lambda x: self._landscape.evaluate(x, ladder, ladder.trusted, state.unknowns)
         step = self._stepper.step(state.optimizer, here, evaluate)
         failed = step.point.fault or (step.searched and here.merit - step.point.merit <= _LEAST_GAIN * abs(here.merit))
         obstructed = state.obstructed + 1 if step.obstacle else 0
@@ -68,7 +69,7 @@ class Loop:
             # An order opens there, say. The estimate jumps, so no accepted point would ever call for refinement.
             self._landscape.resolved(step.obstacle.x, ladder)
             self._here = self._landscape.resolved(here.x, ladder)
-            self.state = state._replace(rung=ladder.rung, obstructed=0)
+            self.state = state._replace(rung=ladder.rung, obstructed=0, unknowns=self._here.unknowns)
         elif failed and (step.obstacle or (step.searched and not state.is_fresh)):
             self.state = state._replace(optimizer=self._stepper.blank(here.x), is_fresh=True, obstructed=obstructed)
         elif failed:
@@ -86,7 +87,8 @@ class Loop:
         entries = self._entries(point, state.steps + 1)
         history = {name: np.append(state.history[name], entry) for name, entry in entries.items()}
         best = point.x if point.value < state.history["value"].min() else state.best
-        self._here, self.state = point, State(point.x, step.state, self._ladder.rung, best, history, False, obstructed)
+        self._here = point
+        self.state = State(point.x, step.state, self._ladder.rung, best, history, False, obstructed, "", point.unknowns)
 
     def _stop(self, fault: str) -> None:
         ending = f"Stopped early: no part of the next step can be taken. {fault}" if fault else CONVERGED

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qpjax._core.settings import Order
+from qpjax._bie.settings import Order
 from qpjax._problem.arrays import as_positive, as_real
 from qpjax._solution import Solution
 from qpjax._waves import Waves, as_order

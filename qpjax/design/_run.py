@@ -145,7 +145,9 @@ class _Job:
             start = self._start(x, ladder)
             loop = Loop(self._landscape, ladder, self._stepper, start)
             if checkpoint:
-                checkpoint.claim({"first objective value": start.value})
+                # Another release or another machine may give any value within the tolerance.
+                slack = 10 * ladder.tol * max(abs(start.value), 1) * any(r.modes > 1 for r in ladder.resolutions)
+                checkpoint.claim({"first objective value": start.value}, slack + 1e-13)
                 loop.restore(checkpoint.load(loop.state))
             self._iterate(loop, checkpoint, progress)
             progress.note("verifying at a finer resolution")

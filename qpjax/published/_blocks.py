@@ -13,8 +13,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float, Inexact
 
-from qpjax._core.kernels import cis, green_parts
-from qpjax._core.linalg import matmul, with_damping
+from qpjax._bie.kernels import green
+from qpjax._numerics.linalg import matmul
+from qpjax._numerics.trigonometry import cis
 from qpjax.published._geometry import Points, square
 
 
@@ -74,7 +75,9 @@ def potentials(copies: Copies, targets: Points, sources: Points) -> Complex[Arra
         def add(sums: list[Array], copy: Copies) -> tuple[list[Array], None]:
             k, offset = copy.wavenumber, [a - b - c for a, b, c in zip(position, sources.position, (*copy.shift, 0))]
             at_target, at_source, r2 = (_dot(offset, v) for v in (normal, sources.normal, offset))
-            real, imag, *firsts = green_parts(k, r2, copy.phase)
+            real, imag, *firsts = (
+                part for z in green(k, r2) for w in [z * cis(copy.phase)] for part in (w.real, w.imag)
+            )
             # By the Helmholtz equation, (G'/r)'/r = -(k^2 G + 3 G'/r) / r^2.
             scaled = (k * k).real * real - (k * k).imag * imag, (k * k).real * imag + (k * k).imag * real
             both, terms = at_target * at_source / jnp.where(r2 > 0, r2, 1), []
@@ -122,7 +125,7 @@ def proxy_response(layer: Layer, faces: list[Points], lid: Lid | None) -> list[C
         w = -jnp.concatenate([waves, 1j * lid.vectors[:, 2] * waves])
         q = jnp.block([[q, jnp.zeros((len(q), w.shape[1]))], [_traces(layer, lid.points), w]])
         c.append([potentials(layer.near, lid.points, face) for face in faces])
-    basis, upper = jnp.linalg.qr(with_damping(q))
+    basis, upper = jnp.linalg.qr(jnp.concatenate([q, 1e-15 * jnp.linalg.norm(q) * jnp.eye(q.shape[1])]))  # damped
     return jnp.split(solve_triangular(upper, matmul(-basis[: len(q)].conj().T, jnp.block(c))), len(faces), axis=1)
 
 

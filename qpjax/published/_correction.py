@@ -1,8 +1,8 @@
 """The zeta correction of the paper's diagonal blocks, which hold differences of kernels between two layers.
 
-The rule is that of `qpjax._quadrature.zeta`, in the place of the paper's stencils: it takes the
+The rule is that of `qpjax._bie.quadrature`, in the place of the paper's stencils: it takes the
 density's derivatives from its Fourier series, where they take them from the nearest nodes. The
-series are formed here, since the main solver never needs the kernel of T.
+series are formed here, in closed form, where the main solver finds them from samples.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from qpjax._quadrature.zeta import half_powers, ray_directions, series_product, zeta_rule
+from qpjax.published._series import half_powers, ray_directions, series_product, zeta_rule
 
 _RAYS = 48
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qpjax._core.block_lu import BlockRow, Factor, Product, eliminate
+from qpjax._accuracy.memory import free_bytes
 from qpjax._errors import AccuracyError
-from qpjax._planning.memory import free_bytes
+from qpjax._numerics.block_lu import BlockRow, eliminate
 from qpjax._problem.arrays import as_count, is_traced, to_numpy
 from qpjax._problem.checks import require_valid
 from qpjax._problem.harmonics import harmonics
@@ -186,7 +186,7 @@ class _Scheme:
         return layer, proxy_response(layer, faces, lid)
 
     def _row(self, i: int, upper: tuple[Layer, list[Array]], lower: tuple[Layer, list[Array]]) -> BlockRow:
-        """Return blocks (i, i), (i, i + 1) and (i + 1, i) of the Schur complement."""
+        """Return blocks (i, i), (i, i - 1) and (i, i + 1) of the Schur complement."""
         (above, from_above), (below, from_below), face, sheet = upper, lower, self.faces[i], self.sheets[i + 1]
         diagonal = _diagonal(
             self.weight,
@@ -203,12 +203,16 @@ class _Scheme:
             far_part(above, face, from_above[-1]),
             far_part(below, face, from_below[0]),
         )
-        if i + 1 == len(self.faces):
-            return BlockRow(diagonal, None, None)
-        under = self.faces[i + 1]
-        up = -self.weight * (potentials(below.near, face, under) + far_part(below, face, from_below[1]))
-        down = self.weight * (potentials(below.near, under, face) + far_part(below, under, from_below[0]))
-        return BlockRow(diagonal, Product(up, None), Product(down, None))
+        over = under = None
+        if i > 0:
+            over = self.weight * (
+                potentials(above.near, face, self.faces[i - 1]) + far_part(above, face, from_above[0])
+            )
+        if i + 1 < len(self.faces):
+            under = -self.weight * (
+                potentials(below.near, face, self.faces[i + 1]) + far_part(below, face, from_below[1])
+            )
+        return BlockRow(diagonal, over, under)
 
     def _outgoing(self, side: int, response: Array, densities: Array) -> tuple[dict[tuple[int, int], complex], float]:
         """Return the open orders' amplitudes on one side, and their share of the power."""
@@ -224,19 +228,18 @@ class _Scheme:
         """Sweep upward from the last face, forming each row only when it is needed, then carry the densities down."""
         lower = self._periodized(len(self.faces))
         bottom_response = lower[1][0]
-        descents: list[Product] = []
-        factor: Factor | None = None
+        descents: list[Array] = []
+        response = None
         for i in reversed(range(len(self.faces))):
             upper = self._periodized(i)
-            factor = _eliminate(self._row(i, upper, lower), factor, factor is None)._replace(up=None)
-            descents += [] if factor.descent is None else [factor.descent]
+            (pivot, *_), response = _eliminate(self._row(i, upper, lower), response)
+            descents += [] if response is None else [response]
             lower = upper
-        assert factor is not None
         position, normal = self.faces[0]
         incident = np.exp(1j * self.incident @ position)
-        first = last = factor.solve(-jnp.concatenate([incident, 1j * self.incident @ normal * incident])[:, None])
+        first = last = pivot.solve(-jnp.concatenate([incident, 1j * self.incident @ normal * incident])[:, None])
         for descent in reversed(descents):
-            last = descent.times(last)
+            last = descent @ last
         reflected, reflectance = self._outgoing(0, lower[1][0], first)
         transmitted, transmittance = self._outgoing(-1, bottom_response, last)
         flux_error = nan if self.k.imag.any() else abs(reflectance + transmittance - 1)

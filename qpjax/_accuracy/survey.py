@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from qpjax._core.settings import Order
+from qpjax._bie.settings import Order
 from qpjax._problem.arrays import to_numpy
 from qpjax._problem.harmonics import harmonics
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._system.model import Layout, layout_of, on_basis, working_lattice
+from qpjax._solver.model import Layout, layout_of, on_basis, working_lattice
 
 _MOST_SAMPLES = 2**18
 
@@ -23,7 +23,7 @@ class Survey:
     layout: Layout
     lattice: Float[np.ndarray, "2 2"]
     wavenumbers: Complex[np.ndarray, " layers"]
-    bloch: float  # the length of the Bloch vector
+    bloch: Float[np.ndarray, "2"]
     harmonics: Int[np.ndarray, "harmonics 2"]
     means: Float[np.ndarray, " faces"]
     coefficients: Complex[np.ndarray, "faces harmonics"]
@@ -41,7 +41,9 @@ class Survey:
     def counts(self) -> tuple[int, int]:
         """Samples along each lattice vector: enough to follow the densities' spectrum as far as a solve could."""
         varies = self.harmonics.any(axis=0)
-        radius = max(40, 6 * self.highest_harmonic) * (1 if varies.all() else 8)
+        steepest = (abs(self.coefficients) @ np.linalg.norm(self.harmonics @ self.reciprocal, axis=1)).max()
+        turned = min(steepest, 1) * self.wavenumbers.real.max() / np.pi
+        radius = max(40, 6 * self.highest_harmonic, turned) * (1 if varies.all() else 8)
         counts = np.where(varies, 2 ** np.ceil(np.log2(2 * radius * np.linalg.norm(self.lattice, axis=1))), 1)
         while counts.prod() > _MOST_SAMPLES:
             counts = np.ceil(counts / 2)
@@ -64,15 +66,16 @@ class Survey:
         return height, slope_x**2 + slope_y**2
 
 
-def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...], shape: tuple[float, float]) -> Survey:
+def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...]) -> Survey:
     stack = to_numpy(stack)
     layout, series, wavenumbers = layout_of(stack), harmonics(stack), np.asarray(stack.wavenumbers)
-    lattice, unit = working_lattice(np.asarray(stack.lattice), wavenumbers[0].real, basis, shape)
+    lattice, unit = working_lattice(np.asarray(stack.lattice), wavenumbers[0].real, basis)
+    polar, azimuth = np.asarray(wave.polar_rad), np.asarray(wave.azimuth_rad)
     return Survey(
         layout=layout,
         lattice=lattice,
         wavenumbers=wavenumbers * unit,
-        bloch=float(abs(wavenumbers[0] * unit * np.sin(np.asarray(wave.polar_rad)))),
+        bloch=wavenumbers[0].real * unit * np.sin(polar) * np.array([np.cos(azimuth), np.sin(azimuth)]),
         harmonics=on_basis(series.orders, basis),
         means=series.mean / unit,
         coefficients=series.coefficients / unit,

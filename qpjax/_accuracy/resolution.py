@@ -5,9 +5,9 @@ from functools import cached_property
 
 import jax
 
-from qpjax._core.mesh import mesh_of
-from qpjax._core.settings import Settings
-from qpjax._planning.plan import Plan, settings_of
+from qpjax._accuracy.plan import Plan, settings_of
+from qpjax._bie.mesh import mesh_of
+from qpjax._bie.settings import Settings
 from qpjax._problem.harmonics import face_orders
 from qpjax._problem.stack import Stack
 

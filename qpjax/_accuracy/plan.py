@@ -1,0 +1,156 @@
+"""A few numbers that describe a class of problems, and the settings that serve it.
+
+The formulas are first guesses, from each part's rate of convergence with constants fitted to
+measurements. Accuracy never rests on them: every solve estimates its own error.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from math import asinh, ceil, hypot, log, pi, sqrt
+
+import numpy as np
+
+from qpjax._accuracy.cost import Workload, seconds_for, steps_for, unknowns_per_face
+from qpjax._bie.mesh import nominal_lattice
+from qpjax._bie.settings import Coupling, Order, PolarRule, Settings, ZetaRule
+from qpjax._solver.model import LEAST_HALF
+
+MOST_DIGITS = 14
+
+_MOST_FACTORED = 2500  # unknowns of a face in the block LU
+_MOST_VECTORS = 400
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Lengths are in the solver's unit, and radii in its harmonics. The defaults serve flat faces."""
+
+    basis: tuple[Order, ...]
+    shape: tuple[float, float]
+    couplings: tuple[Coupling, ...]
+    opaque: tuple[bool, ...]
+    workload: Workload
+    digits: int = MOST_DIGITS
+    modes: float = 0.0  # radius of those that the traces need
+    ring: float = 0.0  # width of the ring beyond, which the estimate of the error takes away
+    wavenumber: float = 0.0  # the largest in size, of a layer that is not opaque
+    bloch: float = 0.0  # the length of the Bloch vector
+    vertical: float = 0.0  # the largest rate at which a wave that matters changes with height
+    slope: float = 0.0
+    half: float = 0.0  # half the thickness of the deepest slab
+    peak: float = 0.0  # the narrowest that the polar rule meets
+    is_shared: bool = False  # whether the numbers were rounded up, so that many problems share a compilation
+
+    def refined(self) -> "Plan":
+        if not self.basis:
+            return self  # flat faces have nothing to refine
+        return replace(self, digits=min(self.digits + 1, MOST_DIGITS), modes=max(1.12 * self.modes, self.modes + 1.5))
+
+
+def fft_size(least: float) -> int:
+    """Return the first even number from `least` that has no prime factor above 7."""
+    size = max(2 * ceil(least / 2 - 1e-9), 4)
+    while 210**30 % size:
+        size += 2
+    return size
+
+
+def grid_density(radius: float, digits: int) -> float:
+    """Return the grid nodes in a unit length that go with modes out to `radius`."""
+    return (2.4 + 0.17 * min(max(digits - 6, 0), 5)) * radius + 0.5 * digits
+
+
+def resolved_phase(digits: int) -> float:
+    """Return the phase that the fastest wave may gain in a quadrature step, for the zeta series to serve."""
+    return 3.3 * 10 ** (-digits / 11)
+
+
+def _grid(plan: Plan) -> tuple[tuple[int, int], int]:
+    """Return the nodes along each lattice vector, and the quadrature steps in a grid step."""
+    lengths = np.linalg.norm(nominal_lattice(plan.shape), axis=1)
+    density = grid_density(plan.modes + plan.ring, plan.digits)
+    resolving = max(plan.wavenumber, 0.6 * (plan.wavenumber + plan.bloch)) / resolved_phase(plan.digits)
+    subdivision = 1 if resolving < 1.5 * density else ceil(resolving / density)
+    first, second = (fft_size(max(density, resolving / subdivision) * length) for length in lengths)
+    return (first, second if len(plan.basis) == 2 else 1), subdivision
+
+
+def stretch_of(plan: Plan) -> float:
+    """Return the most that a face and a skew cell together distort a small circle of the grid."""
+    skew = abs(plan.shape[0]) / hypot(*plan.shape)
+    return hypot(1, plan.slope) * sqrt((1 + skew) / (1 - skew))
+
+
+def polar_rule(digits: int, stretch: float, peak: float) -> PolarRule:
+    """Return the rule for a peak that is this many quadrature steps wide."""
+    steepness = max(stretch / 1.8, 1)
+    return PolarRule(
+        flatness=digits + 4,
+        width=(0.2 * digits + 0.55) * steepness**0.5,
+        peak=peak,
+        radial=ceil((digits + 0.5) * (4.8 + 0.25 * log(1 + 1.5 / peak)) * steepness**0.7),
+        spokes=2 * ceil(max(1.1 * _angular(digits, stretch), 1.3 * digits + 3) + 1),
+    )
+
+
+def _angular(digits: int, stretch: float) -> float:
+    """Return half the highest angular harmonic of a kernel that matters."""
+    return (digits + 1) * log(10) / log((stretch + 1) / max(stretch - 1, 1e-3))
+
+
+def series_terms(digits: int, vertical: float, half: float, cut_length: float) -> int:
+    """Return the polynomials that the far table needs. It is singular where the height is i times `cut_length`."""
+    rate = min(1.4 * asinh(cut_length / half), 1.5)
+    return ceil(max(digits * log(10) - 1.6, 4) / rate + 1.1 * vertical * half)
+
+
+def _discretisation(plan: Plan) -> Settings:
+    digits, (counts, subdivision), stretch = plan.digits, _grid(plan), stretch_of(plan)
+    grid_step = float(np.linalg.norm(nominal_lattice(plan.shape)[0])) / counts[0]
+    step, stencil = grid_step / subdivision, max((digits + 3) // 2, 4 if len(plan.basis) == 2 else 6)
+    cut = max(stencil, min(2 * stencil, stencil * subdivision // 2))
+    needed = series_terms(digits, plan.vertical, max(plan.half, LEAST_HALF * step), (cut + 1) * step)
+    degree = needed + max(needed // 19, 2)
+    has_polar = any(plan.opaque) or Coupling.CLOSE in plan.couplings
+    open_radius = plan.wavenumber / (2 * pi)
+    return Settings(
+        basis=plan.basis,
+        shape=plan.shape,
+        couplings=plan.couplings,
+        opaque=plan.opaque,
+        digits=digits + 1,
+        modes=plan.modes + plan.ring,
+        ring=plan.ring,
+        counts=counts,
+        subdivision=subdivision,
+        stencil=stencil,
+        cut=cut,
+        band=round(min(0.25 + 0.45 * min(plan.wavenumber, pi * plan.modes) * grid_step, 0.9), 2),
+        degree=degree,
+        waves=ceil(0.8 * degree + 2),
+        zeta=ZetaRule(
+            order=11 if digits < 6 else 13,
+            rays=4 * ceil(max(_angular(digits, stretch) / 3, 1.5 + digits / 4) + 0.5),
+            taper=min(16 * max(digits, 4), 110),
+            reach=1.0 if digits < 9 else 1.3,
+        ),
+        polar=polar_rule(digits, stretch, plan.peak / step) if has_polar else None,
+        residual=max(
+            10.0**-digits * float(np.clip(0.002 * open_radius**2, 0.02, 0.4 if counts[1] > 1 else 0.02)), 2e-14
+        ),
+    )
+
+
+@lru_cache(maxsize=256)
+def settings_of(plan: Plan) -> Settings:
+    """Return the settings, with the preconditioner that should be the quickest."""
+    if not plan.basis:
+        return Settings((), plan.shape, plan.couplings, plan.opaque)
+    plain, work = _discretisation(plan), plan.workload
+    open_radius = (plan.wavenumber + plan.bloch) / (2 * pi)
+    choices = [replace(plain, factored=radius) for radius in (0.0, min(open_radius + 0.5, plain.modes), plain.modes)]
+    choices = [one for one in choices if unknowns_per_face(one, work, one.factored) <= _MOST_FACTORED]
+    # A shared plan is for a few solves, which also wait for the block LU to compile.
+    best = min(choices, key=lambda one: seconds_for(one, work) + plan.is_shared * 1.5 * (one.factored > 0))
+    size = work.curved * unknowns_per_face(best, work, best.modes)
+    return replace(best, vectors=min(max(3 * ceil(steps_for(best, work)), min(2**22 // size, 200), 40), _MOST_VECTORS))

@@ -1,1 +1,0 @@
-"""The traces that one layer gives on its faces. Nothing here knows the physics."""

@@ -1,1 +1,0 @@
-"""The periodised point source: near copies, proxies and Rayleigh series."""

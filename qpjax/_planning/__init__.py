@@ -1,1 +1,0 @@
-"""From a problem and a tolerance to the numerical settings, in NumPy, before anything is compiled."""

@@ -1,1 +1,0 @@
-"""Rules for integrals over a face: the trapezoid sum and its two local corrections."""
