@@ -19,6 +19,7 @@ from qpjax._bie.sides import Side
 from qpjax._bie.stencil import Weights, by_offset_of
 from qpjax._numerics.linalg import matmul
 from qpjax._numerics.series import cosine_sums
+from qpjax._numerics.trees import pick
 
 _CHUNK = 20_000  # pairs of nodes in work at once
 
@@ -55,24 +56,16 @@ def flat_block(target: Side, source: Side, orders: Orders) -> Block:
     slope *= jnp.sign(rise)
     potentials = jnp.array([[-slope, value], [orders.square[0] * value, slope]])
     heights = target.sign * (jnp.stack([target.face.mean, source.face.mean]) - target.centre)
-    values, slopes = orders.channels(heights, target.crest, target.reach)
+    values, slopes = map(jnp.stack, orders.channels(heights, target.crest, target.reach))
     receive, emit = jnp.stack([values, target.sign * slopes]), jnp.stack([target.sign * slopes, values], axis=1)
     return _completed(
         target, source, orders, potentials[:, None, :, None], receive[:, None, :, :1], emit[:, None, :, 1:]
     )
 
 
-def _rolled(values: Array, start: Int[Array, "2"]) -> Array:
-    """Return a periodic array on the last two axes, as seen from the node `start`."""
-    counts = values.shape[-2:]
-    for axis, count in enumerate(counts):
-        values = jnp.take(values, (start[axis] + np.arange(count)) % count, axis - 2, mode="clip")
-    return values
-
-
 def _strides(counts: tuple[int, int], modes: Int[np.ndarray, "modes 2"]) -> tuple[int, int]:
     """Return the longest strides over the grid that still leave enough targets for these modes."""
-    least = 2.3 * abs(modes).max(axis=0) + 2
+    least = 2.4 * abs(modes).max(axis=0) + 0.5
     first, second = (
         max(s for s in range(1, n + 1) if n % s == 0 and (s == 1 or n // s >= m)) for n, m in zip(counts, least)
     )
@@ -94,34 +87,33 @@ def curved_block(
         for side in (target, source)
         for relief in [relief_of(cell, side.face, counts)]
     )
-    sparse = Relief(*(part[::step_x, ::step_y] for part in at_target))
-    nodes = pairs(np.arange(0, counts[0], step_x), np.arange(0, counts[1], step_y))
-    by_offset, thickness = jnp.fft.fft2(table) * (1 / np.prod(counts)), 2 * target.half
+    sparse_target, sparse_source = (pick(relief, np.s_[::step_x, ::step_y]) for relief in (at_target, at_source))
+    shape, nodes = sparse_target.height.shape, pairs(np.arange(0, counts[0], step_x), np.arange(0, counts[1], step_y))
+    by_offset, thickness = jnp.fft.fft2(table), 2 * target.half
+    tiled = jax.tree.map(lambda part: jnp.tile(part, (2, 2)), at_source)
 
     def symbols(job: tuple[Int[Array, "2"], Float[Array, ""], list[Array]]) -> Complex[Array, "2 2 modes"]:
+        """Return u and du/dz at one target, for each density and each mode, without the mode's phase there."""
         node, height, weights = job
-        sums = cosine_sums(by_offset, (height - _rolled(at_source.height, node)) / thickness)
-        kernels = sums / thickness ** np.arange(3)[:, None, None] + sum(by_offset_of(w, counts) for w in weights)
-        single, rise, bend = _rolled(kernels, -node)
-        on_sigma, on_tau = at_source.traces(cell, jnp.stack([single, rise]), jnp.stack([-rise, bend]), modes, -1)
-        return jnp.stack([on_tau, on_sigma], axis=1) * np.prod(counts)
+        around = jax.tree.map(lambda part: jax.lax.dynamic_slice(part, node, counts), tiled)
+        sums = cosine_sums(by_offset, (height - around.height) / thickness)
+        local = sum(by_offset_of(w, counts) for w in weights) * np.prod(counts)
+        single, rise, bend = (sums[j] * thickness**-j + local[j] for j in range(3))
+        on_sigma, on_tau = around.traces(cell, jnp.stack([single, rise]), jnp.stack([-rise, bend]), modes, -1)
+        return jnp.stack([on_tau, on_sigma], axis=1)
 
     weights = [jnp.moveaxis(w[..., ::step_x, ::step_y].reshape(*w.shape[:3], -1), -1, 0) for w in near]
     batch = max(n for n in range(1, len(nodes) + 1) if len(nodes) % n == 0 and (n == 1 or n * table[0].size <= _CHUNK))
-    fields = jax.lax.map(symbols, (nodes, sparse.height.ravel(), weights), batch_size=batch)
-    value, rise = jnp.moveaxis(fields, 0, -1).reshape(2, 2, len(modes), *sparse.height.shape)
-    potentials = jnp.stack(sparse.traces(cell, value, rise, modes)).transpose(0, 3, 1, 2)
-
-    orders = orders_in(cell, target.wavenumber, modes)
-    phases = [np.exp(2j * np.pi * np.outer(modes[:, axis], np.arange(n) / n)) for axis, n in enumerate(counts)]
+    fields = jax.lax.map(symbols, (nodes, sparse_target.height.ravel(), weights), batch_size=batch)
+    phases = [np.exp(2j * np.pi * np.outer(modes[:, axis], np.arange(n) / n)) for axis, n in enumerate(shape)]
     waves = jnp.asarray(phases[0])[:, :, None] * jnp.asarray(phases[1])[:, None]
+    value, rise = jnp.moveaxis(fields, 0, -1).reshape(2, 2, len(modes), *shape) * waves
 
-    def port(relief: Relief, sign: int) -> Complex[Array, "2 2 orders modes"]:
-        """Return the traces of each channel, or with `sign` -1 the moments against it."""
-        each = Orders(*(part[:, None, None] for part in orders))
-        values, slopes = each.channels(target.sign * relief.height, target.crest, target.reach)
-        wave = waves if sign > 0 else waves.conj()
-        return jnp.stack(relief.traces(cell, values * wave, target.sign * slopes * wave, modes, sign))
-
-    receive, emit = port(at_target, 1).transpose(0, 3, 1, 2), port(at_source, -1)[::-1].transpose(1, 2, 0, 3)
-    return _completed(target, source, orders, potentials, receive, emit)
+    # The arriving waves are two more sets of fields on the target, and share its transforms.
+    orders = orders_in(cell, target.wavenumber, modes)
+    heights = target.sign * jnp.stack([sparse_target.height, sparse_source.height])[:, None]
+    values, slopes = (jnp.stack(part, axis=1) for part in pick(orders, np.s_[:, None, None]).channels(heights, target.crest, target.reach))
+    value, rise = jnp.concatenate([value, values[0] * waves]), jnp.concatenate([rise, target.sign * slopes[0] * waves])
+    traces = jnp.stack(sparse_target.traces(cell, value, rise, modes)).transpose(0, 3, 1, 2)
+    on_sigma, on_tau = sparse_source.traces(cell, values[1] * waves.conj(), target.sign * slopes[1] * waves.conj(), modes, -1)
+    return _completed(target, source, orders, traces[:, :, :2], traces[:, :, 2:], jnp.stack([on_tau, on_sigma], axis=2))

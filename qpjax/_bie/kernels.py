@@ -6,12 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from qpjax._numerics.linalg import scaled
 from qpjax._numerics.trigonometry import cos_sin
-
-
-def scaled(z: Complex[Array, "..."], factor: Float[Array, "..."]) -> Complex[Array, "..."]:
-    """Return a complex array times a real one. JAX itself would make both complex first."""
-    return jax.lax.complex(z.real * factor, z.imag * factor)
 
 
 def green(
@@ -23,15 +19,17 @@ def green(
     """
     apart = square > 0
     distance = jnp.sqrt(jnp.where(apart, square, 1.0))
-    cos, sin = cos_sin(wavenumber.real * distance)
+    # XLA computes a result again in each place that uses it, unless its last operation is costly, as a division is.
+    cos, sin = (part / distance for part in cos_sin(wavenumber.real * distance))
+    inverse = 1 / distance
     plus = minus = jnp.exp(-wavenumber.imag * distance)
     if incoming is not None:
         back = incoming / jnp.where(incoming, plus, 1)
         plus, minus = plus + back, plus - back
-    size = jnp.where(apart, 1 / (4 * pi), 0.0) / distance
+    size = jnp.where(apart, 1 / (4 * pi), 0.0)
     value = jax.lax.complex(size * plus * cos, size * minus * sin)
     turned = wavenumber * jax.lax.complex(-size * plus * sin, size * minus * cos)
-    return value, scaled(turned - scaled(value, 1 / distance), 1 / distance)
+    return value, scaled(turned - scaled(value, inverse), inverse)
 
 
 def vertical_kernels(

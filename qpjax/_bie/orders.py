@@ -56,7 +56,7 @@ class Orders(NamedTuple):
 
     def channels(
         self, z: Float[Array, "..."], crest: Float[Array, "..."], reach: Float[Array, "..."]
-    ) -> tuple[Complex[Array, "2 ..."], Complex[Array, "2 ..."]]:
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """Return the arriving wave and s, which is zero unless the order grazes; and then their derivatives by z.
 
         An order that does not graze measures z from the `crest`, so that its arriving wave is bounded on the face.
@@ -64,8 +64,8 @@ class Orders(NamedTuple):
         grazes, gamma = self.grazes(reach), self.gamma(reach)
         (cos, sin), wave = self.standing_waves(z, reach), jnp.exp(1j * gamma * (crest - z))
         values = jnp.where(grazes, cos - 1j * gamma * sin, wave), jnp.where(grazes, sin, 0)
-        slopes = jnp.where(grazes, -self.square * sin - 1j * gamma * cos, -1j * gamma * wave), jnp.where(grazes, cos, 0)
-        return jnp.stack(values), jnp.stack(slopes)
+        slope = jnp.where(grazes, -self.square * sin - 1j * gamma * cos, -1j * gamma * wave)
+        return values, (slope, jnp.where(grazes, cos, 0))
 
 
 def orders_in(cell: Cell, wavenumber: Complex[Array, "..."], indices: Int[ArrayLike, "... 2"]) -> Orders:

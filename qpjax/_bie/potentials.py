@@ -18,21 +18,23 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from qpjax._bie.cell import Cell, from_spectrum, to_spectrum
-from qpjax._bie.kernels import scaled
 from qpjax._bie.mesh import fft_orders
 from qpjax._bie.orders import orders_in
-from qpjax._bie.relief import Relief, relief_of
+from qpjax._bie.relief import Modal, Nodal, Relief, relief_of
 from qpjax._bie.rules import Pairing, Rules, pairings_in
 from qpjax._bie.settings import Coupling, Settings
 from qpjax._bie.sides import Side, table_of, weights_of
-from qpjax._bie.stencil import Weights, near_sum
-from qpjax._numerics.linalg import real_matmul
+from qpjax._bie.stencil import Columns, by_column, near_sum
+from qpjax._numerics.linalg import real_matmul, scaled
 from qpjax._numerics.series import chebyshev_basis, chebyshev_nodes
 from qpjax._numerics.trees import pick
 
 Traces = Complex[Array, "sides parts 2 modes"]  # u, and N.grad u
 Amplitudes = Complex[Array, "sides parts modes"]
+Spectra = Complex[Array, "degree ... first second"]
 Extra = TypeVar("Extra")
+
+_BY_DEGREE = ("polynomials", "slopes", "arriving", "sine")
 
 
 class Neighbours(NamedTuple):
@@ -70,8 +72,10 @@ class Expansion(NamedTuple):
     """A side in terms of the Chebyshev polynomials over its slab."""
 
     relief: Relief
-    polynomials: Float[Array, "2 degree first second"]  # on the face, and their derivatives by z
-    channels: Complex[Array, "2 degree first second"]  # the coefficients of each order's two channels
+    polynomials: Float[Array, "degree ... first second"]  # on the face
+    slopes: Float[Array, "degree ... first second"]  # their derivatives by z
+    arriving: Complex[Array, "degree ... first second"]  # the coefficients of each order's two channels
+    sine: Complex[Array, "degree ... first second"]
     gamma: Complex[Array, " modes"]
     grazes: Bool[Array, " modes"]
 
@@ -82,10 +86,26 @@ def expansion_of(cell: Cell, fit: Float[ArrayLike, "degree degree"], side: Side)
     relief, orders = relief_of(cell, side.face, counts), orders_in(cell, side.wavenumber, fft_orders(counts))
     value, slope = chebyshev_basis((relief.height + (side.face.mean - side.centre)) / side.half, degree)
     heights = side.sign * side.half * chebyshev_nodes(degree)[:, None, None]
-    channels = real_matmul(fit, orders.channels(heights, side.crest, side.reach)[0].swapaxes(0, 1)).swapaxes(0, 1)
-    orders = jax.tree.map(partial(from_spectrum, orders=cell.mesh.modes), orders)
-    polynomials = jnp.stack([value, slope / side.half])
-    return Expansion(relief, polynomials, channels, orders.gamma(side.reach), orders.grazes(side.reach))
+    channels = (real_matmul(fit, values) for values in orders.channels(heights, side.crest, side.reach)[0])
+    on_modes = orders_in(cell, side.wavenumber, cell.mesh.modes)
+    return Expansion(relief, value, slope / side.half, *channels, on_modes.gamma(side.reach), on_modes.grazes(side.reach))
+
+
+def _against_channels(cell: Cell, expansion: Expansion, spectra: Spectra) -> tuple[Modal, Modal]:
+    sums = ((channel * spectra).sum(axis=0) for channel in (expansion.arriving, expansion.sine))
+    first, second = (from_spectrum(part, cell.mesh.modes) * (1 / np.prod(cell.mesh.counts)) for part in sums)
+    return first, second
+
+
+def _spectra(expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> Spectra:
+    """Return the FFT of the sources against each polynomial."""
+    return jnp.fft.fft2(scaled(monopoles, expansion.polynomials) + scaled(dipoles, expansion.slopes))
+
+
+def moments_of(cell: Cell, expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> tuple[Modal, Modal]:
+    """Return the moments of one side's sources against each order's two channels. They have one axis before the grid's."""
+    expansion = expansion._replace(**{name: getattr(expansion, name)[:, None] for name in _BY_DEGREE})
+    return _against_channels(cell, expansion, _spectra(expansion, monopoles, dipoles))
 
 
 @jax.tree_util.register_dataclass
@@ -93,10 +113,10 @@ def expansion_of(cell: Cell, fit: Float[ArrayLike, "degree degree"], side: Side)
 class Potentials:
     neighbours: Neighbours = field(metadata={"static": True})
     cell: Cell
-    sides: Side
-    expansions: Expansion
-    tables: Complex[Array, "sides waves first second"]
-    near: dict[Pairing, Weights]  # with a leading axis for the sides that have them
+    signs: Float[Array, " sides"]
+    expansions: Expansion  # with axes for the sides and the parts after any for the degree
+    tables: Complex[Array, "waves sides 1 first second"]
+    near: dict[Pairing, Columns]  # for the sides that have them
     waves: Float[Array, "2*waves degree"]
 
     def apply(self, traces: Traces, link: Callable[[Amplitudes], tuple[Amplitudes, Extra]]) -> tuple[Traces, Extra]:
@@ -105,68 +125,46 @@ class Potentials:
         That is half the traces, less their potentials and the arriving waves. `link` gives the arriving waves from
         the leaving ones, along with anything else, which is passed on.
         """
-        cell, modes, neighbours = self.cell, self.cell.mesh.modes, self.neighbours
-        densities = traces * (self.sides.sign[:, None] * np.array([1, -1]))[:, None, :, None]
-        sources, spectra, moments = jax.lax.map(partial(radiate, cell), (self.expansions, densities))
+        cell, modes, counts, expansions = self.cell, self.cell.mesh.modes, self.cell.mesh.counts, self.expansions
+        signs, neighbours = self.signs[:, None, None], self.neighbours
+        sources = expansions.relief.sources(cell, signs * traces[:, :, 0], -signs * traces[:, :, 1], modes)
+        spectra = _spectra(expansions, *sources)
         if neighbours.has_partner.any():
-            spectra += spectra[np.array(neighbours.partners)] * neighbours.has_partner.reshape(-1, 1, 1, 1, 1)
-            moments = jax.vmap(partial(_moments, cell))(self.expansions, spectra)
-        leaving = (0.5j / self.expansions.gamma[:, None]) * moments[:, 0]
+            spectra += spectra[:, np.array(neighbours.partners)] * neighbours.has_partner[:, None, None, None]
+        moments = _against_channels(cell, expansions, spectra)
+        leaving = 0.5j / expansions.gamma * moments[0]
         arriving, extra = link(leaving)
         # A grazing order's source has a part of low rank, which the table lacks.
-        arriving += jnp.where(self.expansions.grazes[:, None], leaving, 0) - moments[:, 1] / 2
-        channels = jnp.stack([arriving, -moments[:, 0] / 2], axis=1)
+        arriving += jnp.where(expansions.grazes, leaving, 0) - moments[1] / 2
+        arriving, sine = to_spectrum(jnp.stack([arriving, -moments[0] / 2]) * np.prod(counts), modes, counts)
 
-        near = jnp.zeros_like(sources)
+        terms = jnp.fft.ifft2(self._convolved(spectra) + expansions.arriving * arriving + expansions.sine * sine)
+        fields = [scaled(terms, basis).sum(axis=0) for basis in (expansions.polynomials, expansions.slopes)]
         for pairing, targets in neighbours.targets:
-            share = jax.lax.map(
-                lambda job: near_sum(job[0], *job[1]), (self.near[pairing], sources[neighbours.sources(pairing)])
-            )
-            near = near + share if len(targets) == len(near) else near.at[np.array(targets)].add(share)
-        potentials = jax.lax.map(
-            partial(_receive, cell, self.waves), (self.expansions, self.tables, spectra, channels, near)
-        )
-        return traces / 2 - potentials, extra
+            if pairing.is_own and len(targets) == len(traces):
+                fields = list(map(jnp.add, fields, near_sum(self.near[pairing], *sources)))
+            else:
+                shares = near_sum(self.near[pairing], *pick(sources, neighbours.sources(pairing)))
+                fields = [total.at[np.array(targets)].add(share) for total, share in zip(fields, shares)]
+        return traces / 2 - jnp.stack(expansions.relief.traces(cell, *fields, modes), axis=2), extra
 
-
-def _moments(cell: Cell, far: Expansion, spectra: Complex[Array, "degree parts first second"]) -> Array:
-    moments = (far.channels[:, :, None] * spectra).sum(axis=1)
-    return from_spectrum(moments, cell.mesh.modes) * (1 / np.prod(cell.mesh.counts))
-
-
-def radiate(cell: Cell, job: tuple[Expansion, Complex[Array, "parts 2 modes"]]) -> tuple[Array, Array, Array]:
-    """Return a side's sources at the nodes, their FFT against each polynomial, and their moments against the channels."""
-    far, densities = job
-    q, p = far.relief.sources(cell, densities[:, 0], densities[:, 1], cell.mesh.modes)
-    value, slope = far.polynomials[:, :, None]
-    spectra = jnp.fft.fft2(scaled(q, value) + scaled(p, slope))
-    return jnp.stack([q, p]), spectra, _moments(cell, far, spectra)
-
-
-def _receive(
-    cell: Cell, waves: Float[Array, "2*waves degree"], job: tuple[Expansion, Array, Array, Array, Array]
-) -> Array:
-    """Return the traces on a side of the table's sum, the channels that come to it and the stencil's sum."""
-    far, table, spectra, channels, near = job
-    counts, modes = cell.mesh.counts, cell.mesh.modes
-    by_wave = real_matmul(waves, spectra).reshape(2, -1, *spectra.shape[1:]) * table[:, None]
-    first, second = to_spectrum(channels * np.prod(counts), modes, counts)
-    spectra = real_matmul(waves.T, by_wave.reshape(-1, *spectra.shape[1:]))
-    terms = jnp.fft.ifft2(spectra + far.channels[0, :, None] * first + far.channels[1, :, None] * second)
-    value, rise = near + scaled(terms, far.polynomials[:, :, None]).sum(axis=1)
-    return jnp.stack(far.relief.traces(cell, value, rise, modes), axis=1)
+    def _convolved(self, spectra: Spectra) -> Spectra:
+        """Return the spectra times K. All is in real numbers, which XLA multiplies several times as fast."""
+        table = self.tables
+        real, imag = (jnp.tensordot(self.waves, part, 1).reshape(2, -1, *part.shape[1:]) for part in (spectra.real, spectra.imag))
+        products = real * table.real - imag * table.imag, real * table.imag + imag * table.real
+        return jax.lax.complex(*(jnp.tensordot(self.waves.T, part.reshape(-1, *part.shape[2:]), 1) for part in products))
 
 
 def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours) -> Potentials:
     near = {}
     for pairing, targets in neighbours.targets:
         pairs = pick(sides, np.array(targets)), pick(sides, neighbours.sources(pairing))
-        near[pairing] = jax.lax.map(lambda pair, pairing=pairing: weights_of(cell, rules, pairing, *pair), pairs)
-    far = jax.lax.map(
-        lambda side: (
-            expansion_of(cell, rules.chebyshev_fit, side),
-            table_of(cell, rules.cosine_fit, side, rules.split),
-        ),
-        sides,
-    )
-    return Potentials(neighbours, cell, sides, *far, near, rules.waves)
+        near[pairing] = by_column(jax.lax.map(lambda pair, kind=pairing: weights_of(cell, rules, kind, *pair), pairs))
+
+    def far(side: Side) -> tuple[Expansion, Array]:
+        return expansion_of(cell, rules.chebyshev_fit, side), table_of(cell, rules.cosine_fit, side, rules.split)
+
+    expansions, tables = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.map(far, sides))
+    expansions = expansions._replace(**{name: jnp.moveaxis(getattr(expansions, name), 2, 0) for name in _BY_DEGREE})
+    return Potentials(neighbours, cell, sides.sign, expansions, jnp.moveaxis(tables, 2, 0), near, rules.waves)

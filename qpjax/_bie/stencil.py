@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from qpjax._bie.cell import Cell, combine
 from qpjax._bie.kernels import smooth_parts, vertical_kernels
@@ -20,7 +20,9 @@ from qpjax._bie.quadrature import Nodes
 from qpjax._bie.settings import Settings
 from qpjax._numerics.linalg import real_matmul
 
-Weights = Complex[Array, "rows cols 3 ... first second"]
+Weights = Complex[Array, "rows cols 3 first second"]
+Columns = list[list[Complex[Array, "rows sides 1 first second"]]]
+Nodal = Complex[Array, "sides parts first second"]
 
 _FLOOR = 1e-11  # of the care that interpolation takes of waves beyond its band
 _CHUNK = 100_000  # pairs of a target and a node that are in work at once
@@ -100,7 +102,7 @@ def near_weights(
         kernels = vertical_kernels(wavenumber, lateral, dz, stencil.is_odd[:, None])
         if gap is None:
             kernels = [jnp.where(lateral == 0, *pair) for pair in zip(smooth_parts(wavenumber), kernels)]
-        return real_matmul(spread, jnp.stack(kernels, axis=1) * phases[:, None])
+        return jnp.stack([real_matmul(spread, kernel * phases) for kernel in kernels], axis=1)
 
     lines = max(n for n in range(1, counts[0] + 1) if counts[0] % n == 0 and (n == 1 or dz[:, :n].size <= _CHUNK))
     weights = jax.lax.map(chunk, dz.reshape(len(dz), counts[0] // lines, -1).swapaxes(0, 1))
@@ -120,21 +122,28 @@ def by_offset_of(
     return values
 
 
-def near_sum(
-    weights: Weights, monopoles: Complex[Array, "... first second"], dipoles: Complex[Array, "... first second"]
-) -> Complex[Array, "2 ... first second"]:
+def by_column(weights: Complex[Array, "sides rows cols 3 first second"]) -> Columns:
+    """Return the weights as one array for each column of the stencil and each kernel. XLA then reads them in place."""
+    weights = jnp.moveaxis(weights, 0, 3)[:, :, :, :, None]
+    return [[weights[:, col, kernel] for kernel in range(3)] for col in range(weights.shape[1])]
+
+
+def of_side(columns: Columns, side: Int[Array, ""]) -> Weights:
+    return jnp.stack([jnp.stack([kernel[:, side, 0] for kernel in column], axis=1) for column in columns], axis=1)
+
+
+def near_sum(columns: Columns, monopoles: Nodal, dipoles: Nodal) -> tuple[Nodal, Nodal]:
     """Return what the stencil adds to u and to du/dz."""
-    (rows, cols), (first, second) = weights.shape[:2], monopoles.shape[-2:]
-    padding = [(0, 0)] * (monopoles.ndim - 1) + [(rows // 2, rows // 2), (cols // 2, cols // 2)]
-    padded = jnp.pad(jnp.stack([monopoles, dipoles]), padding, mode="wrap")
+    rows, cols, (first, second) = len(columns[0][0]), len(columns), monopoles.shape[-2:]
+    around = [(np.arange(count + size - 1) - size // 2) % count for count, size in ((first, rows), (second, cols))]
+    padded = [sources[..., around[0], :][..., around[1]] for sources in (monopoles, dipoles)]
 
-    def add_row(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        index, w = row
-        strip = jax.lax.dynamic_slice_in_dim(padded, index, first, axis=-2)
-        value, rise = total[0], total[1]
-        for j in range(cols):
-            q, p = strip[0, ..., j : j + second], strip[1, ..., j : j + second]
-            value, rise = value + w[j, 0] * q - w[j, 1] * p, rise + w[j, 1] * q + w[j, 2] * p
-        return jnp.stack([value, rise]), None
+    def add_row(totals: tuple[Nodal, Nodal], row: tuple[Array, Columns]) -> tuple[tuple[Nodal, Nodal], None]:
+        (value, rise), strips = totals, [jax.lax.dynamic_slice_in_dim(part, row[0], first, axis=-2) for part in padded]
+        for col, (single, slope, bend) in enumerate(row[1]):
+            q, p = (strip[..., col : col + second] for strip in strips)
+            value, rise = value + (single * q - slope * p), rise + (slope * q + bend * p)
+        return (value, rise), None
 
-    return jax.lax.scan(add_row, jnp.zeros((2, *monopoles.shape), complex), (jnp.arange(rows), weights))[0]
+    zero = jnp.zeros_like(monopoles)
+    return jax.lax.scan(add_row, (zero, zero), (jnp.arange(rows), columns))[0]

@@ -118,7 +118,8 @@ def _share(source: _Source, rule: Rule, quantity: Quantity, points: _Points, job
     jet = _jet(source, cell, quantity, side, relief, job)
     traces, cols = to_modes(sheet_of(cell, relief).traces(jet), cell.mesh.modes), jet.shape[1]
     densities = traces * (side.sign * SIDES[:, None, None])
-    moments = zones.moments_of(cell, side, densities, is_curved if len(layout.curved) else None)
+    sources = relief.sources(cell, densities[0], densities[1], cell.mesh.modes)
+    moments = zones.side_moments(cell, side, densities, sources, is_curved)
 
     height, edge = points.z - side.centre, side.crest + rule.margin
     inside = points.layer == layer
@@ -131,7 +132,6 @@ def _share(source: _Source, rule: Rule, quantity: Quantity, points: _Points, job
 
     total = zone(summed & ~near, partial(zones.rayleigh, cell, side, is_half_space, moments))
     if len(layout.curved):
-        sources = relief.sources(cell, densities[0], densities[1], cell.mesh.modes)
         total += zone(near, partial(zones.quadrature, cell, rule, side, sources, moments * is_half_space))
         total += zone(inside & (points.skin == below), partial(zones.taylor, cell, side, jet))
     return total

@@ -18,7 +18,7 @@ from qpjax._bie.cell import Cell, combine, to_modes
 from qpjax._bie.kernels import vertical_kernels
 from qpjax._bie.mesh import fft_orders
 from qpjax._bie.orders import orders_in
-from qpjax._bie.potentials import expansion_of, radiate
+from qpjax._bie.potentials import expansion_of, moments_of
 from qpjax._bie.relief import Nodal, spectrum_of
 from qpjax._bie.sides import Side, table_of
 from qpjax._bie.stencil import by_offset_of
@@ -35,16 +35,16 @@ Moments = Complex[Array, "2 modes cols"]
 _PAIRS = 2**19  # of a point and a node, in work at once
 
 
-def moments_of(
-    cell: Cell, side: Side, densities: Complex[Array, "2 cols modes"], is_curved: Bool[Array, ""] | None
+def side_moments(
+    cell: Cell, side: Side, densities: Complex[Array, "2 cols modes"], sources: tuple[Nodal, Nodal], is_curved: Bool[Array, ""]
 ) -> Moments:
-    """Return the moments of the densities against each order's channels. `is_curved` is None if no face is."""
+    """Return the moments of the densities against each order's channels."""
     orders = orders_in(cell, side.wavenumber, cell.mesh.modes)
-    values, slopes = orders.channels(jnp.zeros(()), side.crest, side.reach)
+    values, slopes = map(jnp.stack, orders.channels(jnp.zeros(()), side.crest, side.reach))
     moments = side.sign * slopes[:, None] * densities[0] + values[:, None] * densities[1]
-    if is_curved is not None:
+    if cell.harmonics:
         expansion = expansion_of(cell, chebyshev_fit(cell.settings.degree), side)
-        moments = jnp.where(is_curved, radiate(cell, (expansion, densities.swapaxes(0, 1)))[2], moments)
+        moments = jnp.where(is_curved, jnp.stack(moments_of(cell, expansion, *sources)), moments)
     return moments.swapaxes(1, 2)
 
 
@@ -109,7 +109,7 @@ def quadrature(cell: Cell, rule: Rule, side: Side, sources: tuple[Nodal, Nodal],
         )
         summed = jnp.einsum("apm,acm->pc", jnp.fft.ifft2(kernels).reshape(2, *shifts.shape) * shifts, spectra)
         outward = side.sign * height[:, None]
-        channels = orders.channels(outward, outward, side.reach)[0]  # only those of grazing orders count
+        channels = jnp.stack(orders.channels(outward, outward, side.reach)[0])  # only those of grazing orders count
         return summed + jnp.einsum("apm,amc->pc", channels * waves_at(fractions, cell.mesh.modes), returned)
 
     def evaluate(fractions: Float[Array, "size 2"], height: Float[Array, " size"]) -> Array:

@@ -19,6 +19,11 @@ def matmul(a: Complex[Array, "... rows inner"], b: Complex[Array, "... inner col
     return jax.lax.complex(both - a.imag @ (b.real + b.imag), both + a.real @ (b.imag - b.real))
 
 
+def scaled(z: Complex[Array, "..."], factor: Float[Array, "..."]) -> Complex[Array, "..."]:
+    """Return a complex array times a real one. JAX itself would make both complex first."""
+    return jax.lax.complex(z.real * factor, z.imag * factor)
+
+
 def real_matmul(matrix: Float[Array, "rows inner"], values: Complex[Array, "inner ..."]) -> Complex[Array, "rows ..."]:
     """Return a real matrix applied along the first axis of a complex array."""
     return jax.lax.complex(jnp.tensordot(matrix, values.real, 1), jnp.tensordot(matrix, values.imag, 1))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev
 
-from qpjax._numerics.linalg import real_matmul
+from qpjax._numerics.linalg import real_matmul, scaled
+from qpjax._numerics.trigonometry import cis
 
 _CUTOFF = 1e-14  # of the singular values of a fit
 
@@ -64,15 +65,15 @@ def cosine_fit(waves: int, used: int) -> CosineFit:
     return CosineFit(v.T / np.where(sizes > _CUTOFF * sizes[0], sizes, np.inf), np.asarray(u.T))
 
 
-def cosine_sums(coefficients: Complex[Array, "waves ..."], x: Float[Array, "..."]) -> Complex[Array, "3 ..."]:
+def cosine_sums(coefficients: Complex[Array, "waves ..."], x: Float[Array, "..."]) -> tuple[Array, Array, Array]:
     """Return the sum of a `CosineFit`'s series at x, its derivative, and minus its second derivative."""
     rates = cosine_rates(len(coefficients))
-    turn = jnp.exp(1j * rates[1] * x)
+    turn = cis(rates[1] * x)
 
     def step(carry: tuple[Array, ...], term: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
         (wave, value, slope, bend), (c, rate) = carry, term
-        even, odd = (jax.lax.complex(c.real * part, c.imag * part) for part in (wave.real, wave.imag))
-        return (wave * turn, value + even, slope - rate * odd, bend + rate**2 * even), None
+        even, odd = scaled(c, wave.real), scaled(c, wave.imag)
+        return (wave * turn, value + even, slope - scaled(odd, rate), bend + scaled(even, rate**2)), None
 
     zero = jnp.zeros(jnp.broadcast_shapes(x.shape, coefficients.shape[1:]), complex)
-    return jnp.stack(jax.lax.scan(step, (jnp.ones_like(turn), zero, zero, zero), (coefficients, rates))[0][1:])
+    return jax.lax.scan(step, (jnp.ones_like(turn), zero, zero, zero), (coefficients, rates), unroll=3)[0][1:]

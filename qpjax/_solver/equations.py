@@ -82,7 +82,7 @@ class Equations:
 
     def residual(self, x: Unknowns, incident: Complex[Array, "parts modes"]) -> tuple[Unknowns, Outputs]:
         cell, physics = self.model.cell, self.model.layout.physics
-        junctions, reliefs = junctions_of(self.model), pick(self.potentials.expansions.relief, slice(None, None, 2))
+        junctions, reliefs = junctions_of(self.model), pick(self.potentials.expansions.relief, np.s_[::2, 0])
         frame = partial(frame_of, cell, modes=cell.mesh.modes)
 
         def traces(junction: Junction, relief: Relief, x: Array) -> Array:

@@ -13,7 +13,7 @@ from qpjax._bie.blocks import curved_block, flat_block
 from qpjax._bie.orders import Orders, orders_in
 from qpjax._bie.relief import relief_of
 from qpjax._bie.rules import Pairing
-from qpjax._bie.stencil import Weights
+from qpjax._bie.stencil import Weights, of_side
 from qpjax._numerics.block_lu import BlockRow, Factor, factorize, substitute
 from qpjax._numerics.trees import pick
 from qpjax._solver.equations import Equations, Unknowns, frame_of, junctions_of
@@ -106,8 +106,8 @@ def preconditioner_of(equations: Equations) -> Preconditioner:
         near = {}
         for pairing, targets in potentials.neighbours.targets:
             is_target = np.array(targets) == side
-            near[pairing] = potentials.near[pairing][jnp.argmax(is_target)] * is_target.any()
-        return potentials.tables[side], near
+            near[pairing] = of_side(potentials.near[pairing], jnp.argmax(is_target)) * is_target.any()
+        return potentials.tables[:, side, 0], near
 
     if len(low):
         curved = factorize(partial(curved_row, model, links, low, kernels_of), faces)
