@@ -5,11 +5,9 @@ estimate differ from the first solve only in data, so they run the same programs
 inlined, and those whose results are not read are dropped.
 """
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -22,11 +20,12 @@ from qpjax._accuracy.resolution import Resolution
 from qpjax._bie.rules import rules_of
 from qpjax._bie.settings import Settings
 from qpjax._numerics.derivatives import differentiated_as
+from qpjax._numerics.programs import Effort, Program
 from qpjax._problem.checks import is_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._solution import Solution
-from qpjax._solver.equations import equations_of
+from qpjax._solver.equations import Equations, potentials_for
 from qpjax._solver.model import SIDES, Model, layout_of, model_of
 from qpjax._solver.preconditioner import preconditioner_of
 from qpjax._solver.scatter import Scattering, scatter, scatter_flat
@@ -57,11 +56,6 @@ def _prepare(settings: Settings, stack: Stack, wave: PlaneWave) -> _Prepared:
     return _Prepared(model, columns, _mixed(columns), kept)
 
 
-def _scatter_flat(model: Model, columns: Complex[Array, "columns polarizations"], rounding: Array) -> list[Scattering]:
-    spans = spans_of(model, rounding)
-    return [scatter_flat(model, spans, jones) for jones in columns]
-
-
 def _waves(model: Model, side: int, amplitudes: list[Array], stack: Stack, wave: PlaneWave, is_lossy: Array) -> Waves:
     """Return the waves in the top half-space (`side` 0) or the bottom one."""
     physics, kappa, k = model.layout.physics, model.plane.kappa, model.wavenumbers[-side]
@@ -87,10 +81,9 @@ def _estimate(solution: Solution, kept: Array, columns: list[Scattering], coarse
     sides = solution.reflected, solution.transmitted
     moves = jnp.stack([jnp.where(w._is_open, jnp.exp(jnp.where(w._is_open, w._shifts.real, 0)), 0) for w in sides])
     fine = _mixed(tuple(column.amplitudes for column in columns))
-    # A resonance magnifies a residual by about as much as it does the field.
-    algebraic = coarse.residual * jnp.maximum(
-        jnp.linalg.norm(coarse.unknowns.ravel()) / max(len(coarse.unknowns), 1) ** 0.5, 1
-    )
+    # A resonance magnifies a residual by about as much as it does the field, and many open orders share it out.
+    field = jnp.maximum(jnp.linalg.norm(coarse.unknowns.ravel()) / max(len(coarse.unknowns), 1) ** 0.5, 1)
+    algebraic = coarse.residual * field * jnp.minimum(10 / jnp.sqrt(jnp.count_nonzero(moves)), 1)
     amplitudes = (part.swapaxes(1, 2) * moves[..., None] for part in (fine, coarse.amplitudes))
     estimate = len(columns) ** 0.5 * error_estimate(solution._model, *amplitudes, kept, algebraic)
     return jnp.fmax(estimate, solution.flux_error / 10)
@@ -131,13 +124,12 @@ class _Stages:
     """The programs of one set of settings. They are freed with it."""
 
     def __init__(self, settings: Settings) -> None:
-        def compiled(function: Callable, **options: str) -> Callable:
-            return jax.jit(partial(function), **options)  # a new function, which JAX's caches do not keep alive
-
-        self.prepare = compiled(partial(_prepare, settings))
-        self.equations, self.preconditioner = compiled(equations_of), compiled(preconditioner_of)
-        self.scatter, self.scatter_flat, self.stream = compiled(scatter), compiled(_scatter_flat), compiled(stream)
-        self.finish = compiled(_finish, static_argnames="interior")
+        self.prepare, self.spans = Program(partial(_prepare, settings), Effort.LOW), Program(spans_of, Effort.LOW)
+        self.potentials = Program(potentials_for, Effort.MEDIUM)
+        self.preconditioner = Program(preconditioner_of, Effort.MEDIUM if settings.factored else Effort.LOW)
+        self.scatter, self.scatter_flat = Program(scatter, Effort.FULL), Program(scatter_flat, Effort.LOW)
+        self.stream = Program(stream, Effort.MEDIUM)
+        self.finish = [Program(partial(_finish, interior=interior), Effort.LOW) for interior in (False, True)]
         self.is_used = False
 
 
@@ -155,16 +147,18 @@ def _by_gmres(stages: _Stages, start: Start, prepared: _Prepared) -> tuple[list[
     model, settings, layout = prepared.model, prepared.model.cell.settings, prepared.model.layout
     rules = partial(rules_of, settings, layout.neighbours(settings).pairings)
     every, tol = np.ones(len(prepared.coarser_modes), bool), np.float64(settings.residual)
-    equations = stages.equations(model, rules(False), np.float64(0))
+
+    def equations_of(model: Model, is_coarse: bool) -> Equations:
+        spans = stages.spans(model, np.float64(ROUNDING * is_coarse))
+        return Equations(model, spans, *stages.potentials(model, rules(is_coarse)))
+
+    equations = equations_of(model, False)
     preconditioner = stages.preconditioner(stop_gradient(equations))
     columns = [
         stages.scatter(equations, preconditioner, *column, every, tol) for column in zip(prepared.columns, start)
     ]
     model, _, mixture, kept = stop_gradient(prepared)
-    equations, guess = (
-        stages.equations(model, rules(True), np.float64(ROUNDING)),
-        _mixed(tuple(c.unknowns for c in columns)),
-    )
+    equations, guess = equations_of(model, True), _mixed(tuple(column.unknowns for column in columns))
     return columns, stages.scatter(equations, preconditioner, mixture, guess, kept, TIGHTER * tol)
 
 
@@ -176,9 +170,9 @@ def _by_streaming(stages: _Stages, prepared: _Prepared) -> tuple[list[Scattering
 
 
 def _flat(stages: _Stages, prepared: _Prepared) -> tuple[list[Scattering], Scattering]:
-    model, _, mixture, _ = stop_gradient(prepared)
-    coarse = stages.scatter_flat(model, (mixture,) * len(prepared.columns), np.float64(ROUNDING))[0]
-    return stages.scatter_flat(prepared.model, prepared.columns, np.float64(0)), coarse
+    spans, (model, _, mixture, _) = stages.spans(prepared.model, np.float64(0)), stop_gradient(prepared)
+    coarse = stages.scatter_flat(model, stages.spans(model, np.float64(ROUNDING)), mixture)
+    return [stages.scatter_flat(prepared.model, spans, jones) for jones in prepared.columns], coarse
 
 
 def answer(
@@ -187,11 +181,12 @@ def answer(
     """Return the solution. A `start` saves steps of GMRES, and changes the answer by no more than GMRES leaves."""
     settings, start = resolution._settings, start or cold_start(stack, resolution)
     stages = stages_of(settings)
-    stages.is_used, prepared = True, stages.prepare(stack, wave)
+    prepared = stages.prepare(stack, wave)
     if not settings.basis:
         found = _flat(stages, prepared)
     elif is_streamed(settings, workload_of(resolution, stack), interior):
         found = differentiated_as(partial(_by_gmres, stages, start))(partial(_by_streaming, stages))(prepared)
     else:
         found = _by_gmres(stages, start, prepared)
-    return stages.finish(resolution, (stack, wave), prepared, *found, interior=interior)
+    stages.is_used = True
+    return stages.finish[interior](resolution, (stack, wave), prepared, *found)

@@ -20,7 +20,7 @@ from qpjax._problem.wave import PlaneWave
 from qpjax._solution import Solution
 
 _LONG = 3.0  # seconds; a call that should take longer says so
-_COMPILING = 6.0  # seconds, for sound on curved faces without the block LU
+_COMPILING = 4.5  # seconds, for sound on curved faces without the block LU
 
 
 def solve(

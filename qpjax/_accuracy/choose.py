@@ -23,7 +23,7 @@ Problems = Sequence[tuple[Stack, PlaneWave]]
 
 _LEAST_CLEARANCE = 0.06  # between two reliefs, for them to couple through Rayleigh orders; or else
 _CLEAR_STEPS = 2  # this many grid steps
-_SPARE_SECONDS = 0.6  # that a solve may lose to share its compilation
+_SPARE_SECONDS = 0.3  # that a solve may lose to share its compilation
 
 # How a shared plan is rounded up, widest first: the ratio between levels, and the modes' radius at the lowest.
 _SPACINGS = ((2.0, 20.0), (2.0, 10.0), (2**0.5, 5.0))
@@ -51,7 +51,7 @@ def _largest_beta(survey: Survey, k: float, radius: float) -> float:
 
 
 def _spectral_radius(
-    survey: Survey, height: np.ndarray, slope_square: np.ndarray, k: float, digits: int
+    survey: Survey, height: np.ndarray, slope_square: np.ndarray, k: float, digits: float
 ) -> tuple[float, float]:
     """Return the radius of the modes that a face needs, and the width of a ring that gains a digit.
 
@@ -63,7 +63,11 @@ def _spectral_radius(
     def energy(rate: float) -> np.ndarray:
         return abs(np.fft.fft2(np.exp(1j * rate * height) / np.sqrt(1 + slope_square), norm="forward")) ** 2
 
-    spectrum, open_radius = energy(1.25 * k), (k + np.linalg.norm(survey.bloch)) / (2 * pi)
+    phase = k * np.ptp(height) / 2
+    spectrum, open_radius = (
+        energy(k * np.interp(phase, [4, 8], [1.25, 1.0])),
+        (k + np.linalg.norm(survey.bloch)) / (2 * pi),
+    )
     tail = _tail_radius(survey, spectrum, 10.0**-digits)
     ring = _tail_radius(survey, spectrum, 0.1 * 10.0**-digits) - tail
     radius = tail + 0.2 * open_radius
@@ -84,7 +88,9 @@ def _geometry(survey: Survey, digits: int) -> _Geometry:
     for j, coefficients in enumerate(shapes):
         height, slope_square = survey.sample(coefficients)
         k = travelling[survey.layout.beside[kind == j]].max()
-        modes[j], rings[j] = _spectral_radius(survey, height, slope_square, k, digits)
+        modes[j], rings[j] = _spectral_radius(
+            survey, height, slope_square, k, digits + 0.7 * log10(len(survey.layout.curved))
+        )
         slopes[j], lows[j], highs[j] = np.sqrt(slope_square.max()), height.min(), height.max()
     return _Geometry(modes.max(), rings.max(), slopes.max(), survey.means + lows[kind], survey.means + highs[kind])
 
@@ -122,7 +128,7 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
     geometries, decay = [_geometry(survey, digits) for survey in surveys], (digits + 1) * log(10)
     spacing = np.linalg.norm(np.linalg.inv(nominal_lattice(bare.shape)), axis=0)[: len(bare.basis)].min()
     modes = max(max(g.modes, s.highest_harmonic) for s, g in zip(surveys, geometries))
-    ring = max(min(spacing, 2) + 0.01, 0.06 * modes, min(max(g.ring for g in geometries), modes))
+    ring = max(min(spacing, 2) + 0.01, min(0.7 * max(g.ring for g in geometries), modes))
     k, bloch = np.array([s.wavenumbers for s in surveys]), max(float(np.linalg.norm(s.bloch)) for s in surveys)
     step = 1 / grid_density(modes + ring, digits)
 
@@ -156,7 +162,7 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
         wavenumber=_level(wavenumber, 2 ** (1 / 16), 1),
         bloch=_level(bloch, 2 ** (1 / 4), 1),
         vertical=_level(float(abs(k[is_crossed]).max()), 2 ** (1 / 16), 1),
-        slope=_level(max(g.slope for g in geometries), 2 ** (1 / 8), 0.25),
+        slope=_level(max(g.slope for g in geometries), 2 ** (1 / 8), 0.01),
         half=_level(half, 2 ** (1 / 16), 1e-6),
         peak=1 / _level(1 / np.concatenate([gaps[close], 3 / abs(k[:, opaque]).ravel(), [1.0]]).min(), 2, 1),
     )

@@ -13,7 +13,7 @@ from qpjax._numerics.trees import pick
 from qpjax._solver.model import Model
 
 ROUNDING = 2e-15  # by which the coarser solve's flat layers are changed
-TIGHTER = 1 / 3  # the coarser solve's residual over the first's, so that it shows what GMRES left
+TIGHTER = 0.1  # the coarser solve's residual over the first's, so that it shows what GMRES left
 
 _SAFETY = 2.0  # on the difference between the two
 _FLOOR = 1e-14  # rounding in the amplitudes themselves

@@ -68,9 +68,11 @@ def resolved_phase(digits: int) -> float:
 def _grid(plan: Plan) -> tuple[tuple[int, int], int]:
     """Return the nodes along each lattice vector, and the quadrature steps in a grid step."""
     lengths = np.linalg.norm(nominal_lattice(plan.shape), axis=1)
-    density = grid_density(plan.modes + plan.ring, plan.digits)
+    density = grid_density(plan.modes + plan.ring, plan.digits) * max(stretch_of(plan) / 1.7, 1) ** 0.3
+    density *= 1.3 if len(plan.basis) == 1 else 1  # nodes along one line cost next to nothing
     resolving = max(plan.wavenumber, 0.6 * (plan.wavenumber + plan.bloch)) / resolved_phase(plan.digits)
-    subdivision = 1 if resolving < 1.5 * density else ceil(resolving / density)
+    # A gentle face may have a grid that follows only its traces, with a finer quadrature between the nodes.
+    subdivision = 1 if resolving < 1.5 * density else max(min(ceil(resolving / density), int(1 / plan.slope)), 1)
     first, second = (fft_size(max(density, resolving / subdivision) * length) for length in lengths)
     return (first, second if len(plan.basis) == 2 else 1), subdivision
 
@@ -100,18 +102,22 @@ def _angular(digits: int, stretch: float) -> float:
 
 def series_terms(digits: int, vertical: float, half: float, cut_length: float) -> int:
     """Return the polynomials that the far table needs. It is singular where the height is i times `cut_length`."""
-    rate = min(1.4 * asinh(cut_length / half), 1.5)
-    return ceil(max(digits * log(10) - 1.6, 4) / rate + 1.1 * vertical * half)
+    decay, phase = digits * log(10), vertical * half
+    singular = max(decay - 1.6, 4) / min(1.4 * asinh(cut_length / half), 1.5) + min(phase, 4 + 0.75 * (phase - 4))
+    return ceil(max(singular, phase + (0.85 if phase < 6 else 0.7) * (decay + 2) ** (2 / 3) * phase ** (1 / 3)))
 
 
 def _discretisation(plan: Plan) -> Settings:
     digits, (counts, subdivision), stretch = plan.digits, _grid(plan), stretch_of(plan)
     grid_step = float(np.linalg.norm(nominal_lattice(plan.shape)[0])) / counts[0]
-    step, stencil = grid_step / subdivision, max((digits + 3) // 2, 4 if len(plan.basis) == 2 else 6)
+    has_polar, is_ridge = any(plan.opaque) or Coupling.CLOSE in plan.couplings, len(plan.basis) == 1
+    step, stencil = (
+        grid_step / subdivision,
+        max(digits // 2 + 2 + has_polar, 4 + (plan.wavenumber * grid_step > 0.9)) + 2 * is_ridge,
+    )
     cut = max(stencil, min(2 * stencil, stencil * subdivision // 2))
     needed = series_terms(digits, plan.vertical, max(plan.half, LEAST_HALF * step), (cut + 1) * step)
-    degree = needed + max(needed // 19, 2)
-    has_polar = any(plan.opaque) or Coupling.CLOSE in plan.couplings
+    degree = needed + max(needed // 19, 2) + 3 * is_ridge + 2 * any(plan.couplings)
     open_radius = plan.wavenumber / (2 * pi)
     return Settings(
         basis=plan.basis,
@@ -127,17 +133,15 @@ def _discretisation(plan: Plan) -> Settings:
         cut=cut,
         band=round(min(0.25 + 0.45 * min(plan.wavenumber, pi * plan.modes) * grid_step, 0.9), 2),
         degree=degree,
-        waves=ceil(0.8 * degree + 2),
+        waves=max(ceil(0.8 * degree + 1), 2 * digits + 3) + 2 * is_ridge,
         zeta=ZetaRule(
             order=11 if digits < 6 else 13,
-            rays=4 * ceil(max(_angular(digits, stretch) / 3, 1.5 + digits / 4) + 0.5),
+            rays=4 * ceil(max(_angular(digits, stretch) / 2.4, 1.5 + digits / 4) + 0.5),
             taper=min(16 * max(digits, 4), 110),
-            reach=1.0 if digits < 9 else 1.3,
+            reach=0.8 if digits < 9 else 1.0,
         ),
         polar=polar_rule(digits, stretch, plan.peak / step) if has_polar else None,
-        residual=max(
-            10.0**-digits * float(np.clip(0.002 * open_radius**2, 0.02, 0.4 if counts[1] > 1 else 0.02)), 2e-14
-        ),
+        residual=max(10.0**-digits * float(np.clip(0.006 * open_radius**2, 0.02, 0.02 if is_ridge else 1.5)), 2e-14),
     )
 
 

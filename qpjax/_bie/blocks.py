@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float, Int
 from qpjax._bie.cell import Cell
 from qpjax._bie.mesh import pairs
 from qpjax._bie.orders import Orders, orders_in
-from qpjax._bie.relief import Relief, relief_of
+from qpjax._bie.relief import relief_of
 from qpjax._bie.sides import Side
 from qpjax._bie.stencil import Weights, by_offset_of
 from qpjax._numerics.linalg import matmul
@@ -112,8 +112,13 @@ def curved_block(
     # The arriving waves are two more sets of fields on the target, and share its transforms.
     orders = orders_in(cell, target.wavenumber, modes)
     heights = target.sign * jnp.stack([sparse_target.height, sparse_source.height])[:, None]
-    values, slopes = (jnp.stack(part, axis=1) for part in pick(orders, np.s_[:, None, None]).channels(heights, target.crest, target.reach))
+    values, slopes = (
+        jnp.stack(part, axis=1)
+        for part in pick(orders, np.s_[:, None, None]).channels(heights, target.crest, target.reach)
+    )
     value, rise = jnp.concatenate([value, values[0] * waves]), jnp.concatenate([rise, target.sign * slopes[0] * waves])
     traces = jnp.stack(sparse_target.traces(cell, value, rise, modes)).transpose(0, 3, 1, 2)
-    on_sigma, on_tau = sparse_source.traces(cell, values[1] * waves.conj(), target.sign * slopes[1] * waves.conj(), modes, -1)
+    on_sigma, on_tau = sparse_source.traces(
+        cell, values[1] * waves.conj(), target.sign * slopes[1] * waves.conj(), modes, -1
+    )
     return _completed(target, source, orders, traces[:, :, :2], traces[:, :, 2:], jnp.stack([on_tau, on_sigma], axis=2))

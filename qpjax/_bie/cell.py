@@ -61,11 +61,8 @@ def to_spectrum(
     values: Complex[Array, "... orders"], orders: Int[np.ndarray, "orders 2"], counts: tuple[int, ...]
 ) -> Complex[Array, "... first second"]:
     """Return an array laid out as an FFT over a grid, which has `values` at `orders` and zero elsewhere."""
-    if not len(orders):
-        return jnp.zeros((*values.shape[:-1], *counts), values.dtype)
-    source = np.full(np.prod(counts), len(orders), np.int32)
-    source[_slots(orders, counts)] = np.arange(len(orders))
-    spectrum = values.at[..., source].get(mode="fill", fill_value=0)
+    spectrum = jnp.zeros((*values.shape[:-1], np.prod(counts)), values.dtype)
+    spectrum = spectrum.at[..., _slots(orders, counts)].set(values, mode="promise_in_bounds", unique_indices=True)
     return spectrum.reshape(*values.shape[:-1], *counts)
 
 

@@ -9,7 +9,6 @@ The same transforms give each side's *leaving* waves, and take in the *arriving*
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -76,7 +75,7 @@ class Expansion(NamedTuple):
     slopes: Float[Array, "degree ... first second"]  # their derivatives by z
     arriving: Complex[Array, "degree ... first second"]  # the coefficients of each order's two channels
     sine: Complex[Array, "degree ... first second"]
-    gamma: Complex[Array, " modes"]
+    strength: Complex[Array, " modes"]  # i / (2 gamma)
     grazes: Bool[Array, " modes"]
 
 
@@ -88,7 +87,9 @@ def expansion_of(cell: Cell, fit: Float[ArrayLike, "degree degree"], side: Side)
     heights = side.sign * side.half * chebyshev_nodes(degree)[:, None, None]
     channels = (real_matmul(fit, values) for values in orders.channels(heights, side.crest, side.reach)[0])
     on_modes = orders_in(cell, side.wavenumber, cell.mesh.modes)
-    return Expansion(relief, value, slope / side.half, *channels, on_modes.gamma(side.reach), on_modes.grazes(side.reach))
+    return Expansion(
+        relief, value, slope / side.half, *channels, 0.5j / on_modes.gamma(side.reach), on_modes.grazes(side.reach)
+    )
 
 
 def _against_channels(cell: Cell, expansion: Expansion, spectra: Spectra) -> tuple[Modal, Modal]:
@@ -115,7 +116,7 @@ class Potentials:
     cell: Cell
     signs: Float[Array, " sides"]
     expansions: Expansion  # with axes for the sides and the parts after any for the degree
-    tables: Complex[Array, "waves sides 1 first second"]
+    tables: tuple[Float[Array, "waves sides 1 first second"], ...]  # real and imaginary part
     near: dict[Pairing, Columns]  # for the sides that have them
     waves: Float[Array, "2*waves degree"]
 
@@ -132,11 +133,11 @@ class Potentials:
         if neighbours.has_partner.any():
             spectra += spectra[:, np.array(neighbours.partners)] * neighbours.has_partner[:, None, None, None]
         moments = _against_channels(cell, expansions, spectra)
-        leaving = 0.5j / expansions.gamma * moments[0]
+        leaving = expansions.strength * moments[0]
         arriving, extra = link(leaving)
         # A grazing order's source has a part of low rank, which the table lacks.
         arriving += jnp.where(expansions.grazes, leaving, 0) - moments[1] / 2
-        arriving, sine = to_spectrum(jnp.stack([arriving, -moments[0] / 2]) * np.prod(counts), modes, counts)
+        arriving, sine = (to_spectrum(part * np.prod(counts), modes, counts) for part in (arriving, -moments[0] / 2))
 
         terms = jnp.fft.ifft2(self._convolved(spectra) + expansions.arriving * arriving + expansions.sine * sine)
         fields = [scaled(terms, basis).sum(axis=0) for basis in (expansions.polynomials, expansions.slopes)]
@@ -150,10 +151,14 @@ class Potentials:
 
     def _convolved(self, spectra: Spectra) -> Spectra:
         """Return the spectra times K. All is in real numbers, which XLA multiplies several times as fast."""
-        table = self.tables
-        real, imag = (jnp.tensordot(self.waves, part, 1).reshape(2, -1, *part.shape[1:]) for part in (spectra.real, spectra.imag))
-        products = real * table.real - imag * table.imag, real * table.imag + imag * table.real
-        return jax.lax.complex(*(jnp.tensordot(self.waves.T, part.reshape(-1, *part.shape[2:]), 1) for part in products))
+        table_real, table_imag = self.tables
+        real, imag = (
+            jnp.tensordot(self.waves, part, 1).reshape(2, -1, *part.shape[1:]) for part in (spectra.real, spectra.imag)
+        )
+        products = real * table_real - imag * table_imag, real * table_imag + imag * table_real
+        return jax.lax.complex(
+            *(jnp.tensordot(self.waves.T, part.reshape(-1, *part.shape[2:]), 1) for part in products)
+        )
 
 
 def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours) -> Potentials:
@@ -167,4 +172,5 @@ def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours)
 
     expansions, tables = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.map(far, sides))
     expansions = expansions._replace(**{name: jnp.moveaxis(getattr(expansions, name), 2, 0) for name in _BY_DEGREE})
-    return Potentials(neighbours, cell, sides.sign, expansions, jnp.moveaxis(tables, 2, 0), near, rules.waves)
+    tables = jnp.moveaxis(tables, 2, 0)
+    return Potentials(neighbours, cell, sides.sign, expansions, (tables.real, tables.imag), near, rules.waves)

@@ -45,17 +45,18 @@ def _rings(radii: Float[np.ndarray, " radii"], angles: Float[np.ndarray, " angle
 
 
 def zeta_nodes(rule: ZetaRule, is_coarse: bool = False) -> Nodes:
-    """Return the correction. The coarse one has the same nodes, but lacks the last degree and some harmonics."""
+    """Return the correction. The coarse one has as many nodes, but further out, and it lacks some terms."""
     powers, theta = np.arange(-3, rule.order - 3, 2), pi * np.arange(rule.rays) / rule.rays
     radii = chebyshev_nodes(2 * len(powers))[: len(powers)]
+    reach, taper = (1.15 * rule.reach, 0.8 * rule.taper) if is_coarse else (rule.reach, rule.taper)
     sums = np.zeros((len(powers), rule.rays))
     for row, power in zip(sums, powers[: len(powers) - is_coarse].tolist()):
         for harmonic in range(0, rule.rays + 1 - 4 * is_coarse, 4):
-            if (power + 1) * harmonic <= rule.taper:
+            if (power + 1) * harmonic <= taper:
                 folded = 1 if harmonic in (0, rule.rays) else 2
-                row += folded * lattice_sum(power, harmonic) * np.cos(harmonic * theta) / rule.reach**power
+                row += folded * lattice_sum(power, harmonic) * np.cos(harmonic * theta) / reach**power
     weights = -np.linalg.solve(radii ** powers[:, None], sums) / (4 * rule.rays)
-    offsets = _rings(rule.reach * np.concatenate([radii, -radii]), theta)
+    offsets = _rings(reach * np.concatenate([radii, -radii]), theta)
     return Nodes(offsets, np.tile(weights.ravel(), 2), np.ones(len(offsets)))
 
 

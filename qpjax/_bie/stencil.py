@@ -124,8 +124,11 @@ def by_offset_of(
 
 def by_column(weights: Complex[Array, "sides rows cols 3 first second"]) -> Columns:
     """Return the weights as one array for each column of the stencil and each kernel. XLA then reads them in place."""
-    weights = jnp.moveaxis(weights, 0, 3)[:, :, :, :, None]
-    return [[weights[:, col, kernel] for kernel in range(3)] for col in range(weights.shape[1])]
+    sides, rows, cols = weights.shape[:3]
+    # Without the barrier XLA would compile the transposition again for each array.
+    ordered = weights.transpose(2, 3, 1, 0, 4, 5).reshape(3 * cols * rows, sides, 1, *weights.shape[-2:])
+    arrays = jnp.split(jax.lax.optimization_barrier(ordered), 3 * cols)
+    return [arrays[3 * col : 3 * col + 3] for col in range(cols)]
 
 
 def of_side(columns: Columns, side: Int[Array, ""]) -> Weights:

@@ -36,7 +36,11 @@ _PAIRS = 2**19  # of a point and a node, in work at once
 
 
 def side_moments(
-    cell: Cell, side: Side, densities: Complex[Array, "2 cols modes"], sources: tuple[Nodal, Nodal], is_curved: Bool[Array, ""]
+    cell: Cell,
+    side: Side,
+    densities: Complex[Array, "2 cols modes"],
+    sources: tuple[Nodal, Nodal],
+    is_curved: Bool[Array, ""],
 ) -> Moments:
     """Return the moments of the densities against each order's channels."""
     orders = orders_in(cell, side.wavenumber, cell.mesh.modes)

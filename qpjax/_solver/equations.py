@@ -25,7 +25,7 @@ from qpjax._bie.rules import Rules
 from qpjax._numerics.trees import pick
 from qpjax._solver.model import Model
 from qpjax._solver.physics import Frame, Physics
-from qpjax._solver.spans import Spans, carried, spans_of
+from qpjax._solver.spans import Spans, carried
 
 Unknowns = Complex[Array, "faces parts 2 modes"]
 
@@ -112,7 +112,7 @@ def shifted(model: Model, shift: Float[ArrayLike, "2"]) -> tuple[Model, Complex[
     ), modes
 
 
-def equations_of(model: Model, rules: Rules, rounding: Float[ArrayLike, ""]) -> Equations:
+def potentials_for(model: Model, rules: Rules) -> tuple[Potentials, Complex[Array, " modes"]]:
+    """Return the last two fields of `Equations`."""
     moved, phases = shifted(model, rules.shift)
-    potentials = potentials_of(model.cell, rules, moved.sides, model.layout.neighbours(model.cell.settings))
-    return Equations(model, spans_of(model, rounding), potentials, phases)
+    return potentials_of(model.cell, rules, moved.sides, model.layout.neighbours(model.cell.settings)), phases

@@ -107,7 +107,7 @@ def preconditioner_of(equations: Equations) -> Preconditioner:
         for pairing, targets in potentials.neighbours.targets:
             is_target = np.array(targets) == side
             near[pairing] = of_side(potentials.near[pairing], jnp.argmax(is_target)) * is_target.any()
-        return potentials.tables[:, side, 0], near
+        return jax.lax.complex(*pick(potentials.tables, np.s_[:, side, 0])), near
 
     if len(low):
         curved = factorize(partial(curved_row, model, links, low, kernels_of), faces)
