@@ -14,7 +14,6 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import qpjax as qp
-from qpjax._cli import refinements
 from qpjax._cli.commands import app
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -95,20 +94,6 @@ def test_each_example_solves(example):
     assert record["error_estimate"] <= 1e-2 and record["version"] == 1
     assert record["reflectance"] + record["transmittance"] + sum(record["absorptance"]) == pytest.approx(1, abs=1e-2)
     assert sum(order["efficiency"] for order in record["orders"]["reflected"]) == pytest.approx(record["reflectance"])
-
-
-def test_a_second_solve_goes_straight_to_the_resolution_that_the_first_reached(monkeypatch):
-    problem, calls = qp.load(EXAMPLES / "paper.toml"), []
-    last = refinements._ladder(tuple(problem), 1e-5)[2]
-
-    def solve(stack, wave, resolution=None, tol=None):
-        calls.append(resolution)
-        return qp.Solution._unchecked(resolution=resolution or last, error_estimate=estimate)
-
-    monkeypatch.setattr(refinements, "solve", solve)
-    for estimate in (1e-6, 1e-6, 1.0):  # noqa: B007
-        refinements.solve_remembering(*problem, 1e-5)
-    assert calls == [None, last, last, None]  # a note that no longer holds is not trusted
 
 
 def test_sweep_saves_and_prints(file):

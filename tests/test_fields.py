@@ -2,12 +2,14 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
 import qpjax as qp
+from qpjax._accuracy.policy import policy_for
 from qpjax._fields import refine
 
 K = 2 * np.pi / 0.8
@@ -117,7 +119,7 @@ def test_fields_that_do_not_exist():
     with pytest.raises(ValueError, match="for_polarization"):
         optical_glass("s").for_polarization("unpolarized").field([0, 0, 0])
     with pytest.raises(ValueError, match=r"`field_gradient` needs.*interior=True"):
-        glass()._replace(_traces=None).field_gradient([0, 0, 0])
+        qp.solve(qp.Stack(1.0, [K, K], [FLAT]), qp.PlaneWave(), interior=False).field_gradient([0, 0, 0])
 
 
 # The curved stacks are at a Wood anomaly: at wavelength 1 the four first orders graze in the top layer.
@@ -127,8 +129,10 @@ ACROSS = np.stack([above(WAVY), above(WAVY, -1e-8)])
 
 @pytest.fixture(scope="module")
 def sound():
-    solution = qp.solve(qp.Stack(1.0, [2 * np.pi, 3 * np.pi], [WAVY]), qp.PlaneWave(), tol=TOL)
-    solution._refiner.tol = TOL / 30  # so that it must refine, however generous its first resolution is
+    problem = qp.Stack(1.0, [2 * np.pi, 3 * np.pi], [WAVY]), qp.PlaneWave()
+    solution = qp.solve(*problem, qp.choose_resolution(*problem, tol=TOL))
+    # As after solve(tol=TOL / 30), but from a first resolution so coarse that it must refine.
+    solution = solution._replace(_refiner=refine.Refiner(partial(qp.solve, *problem), problem, policy_for(TOL / 30)))
     solution.field(ACROSS)
     return solution
 
@@ -189,7 +193,7 @@ def test_a_finer_solve_is_remembered_and_pickled(sound):
 
 
 def test_only_near_points_need_a_finer_solve_and_it_must_fit(sound):
-    strict = sound._replace(_refiner=replace(sound._refiner, tol=1e-10, memory_limit=1e3))
+    strict = sound._replace(_refiner=replace(sound._refiner, policy=policy_for(1e-10, memory_limit=1e3)))
     far = ACROSS + np.array([0, 0, 5])
     np.testing.assert_array_equal(strict.field(far), sound.field(far))
     with pytest.raises(qp.AccuracyError, match=r"tol=1e-10.*memory_limit is 1e-06 GB.*solution.resolution"):
@@ -201,7 +205,7 @@ def test_a_bound_that_is_too_high_off_the_face_causes_no_finer_solve(sound, monk
     expected, bound = sound.field(points), refine._errors
     # As on a steep face, the bound passes the allowance, though the last ring adds little at the points.
     monkeypatch.setattr(refine, "_errors", lambda *args: tuple(1e5 * part for part in bound(*args)))
-    refiner = replace(sound._refiner, tol=1e-5, memory_limit=1e3)
+    refiner = replace(sound._refiner, policy=policy_for(1e-5, memory_limit=1e3))
     np.testing.assert_array_equal(sound._replace(_refiner=refiner).field(points), expected)
     with pytest.raises(qp.AccuracyError, match="finer solve"):
-        sound._replace(_refiner=replace(refiner, tol=1e-12)).field(points)
+        sound._replace(_refiner=replace(refiner, policy=policy_for(1e-12, memory_limit=1e3))).field(points)

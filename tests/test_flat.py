@@ -136,17 +136,34 @@ def test_walls(backing, sign):
     assert (solution.transmittance, solution.transmitted.orders) == (0, [])
 
 
-def test_a_permittivity_near_zero_shows_in_the_estimate():
-    def problem(index):
-        return glass(True, flats(0, -0.1), indices=(1, index, 1), polar_deg=30)
+def film_amplitude(index, depth, polar, polarization):
+    """Return r of a film in air by its characteristic matrix, at wavelength 0.8. For p it is that of H."""
+    k, inside = 2 * np.pi / 0.8, np.sqrt(index**2 - np.sin(polar) ** 2 + 0j)
+    ratio = inside / np.cos(polar) / (index**2 if polarization == "p" else 1)
+    sin, cos = np.sin(k * depth * inside), np.cos(k * depth * inside)
+    return 1j * sin * (ratio - 1 / ratio) / (2 * cos - 1j * sin * (ratio + 1 / ratio))
 
-    resolution = qp.choose_resolution(*problem(1.5))
-    for index in (1e-2, 1e-4, 1e-6):
-        solution = qp.solve(*problem(index), resolution)
-        known = [tmm.coh_tmm(name, [1, index, 1], [np.inf, 0.1, np.inf], np.pi / 6, 0.8)["r"] for name in "sp"]
-        assert abs(solution.reflected.jones((0, 0)) - np.diag(known)).max() <= solution.error_estimate
-    with pytest.raises(qp.AccuracyError, match="permittivity near zero"):
-        qp.solve(*problem(1e-6), tol=1e-9)
+
+@pytest.mark.parametrize("index", [1e-2, 1e-5 + 1e-5j, 1e-8j, 1e-12])
+@pytest.mark.parametrize("polar", [0, 1e-6, np.pi / 4])
+def test_a_permittivity_near_zero_keeps_its_digits(index, polar):
+    stack, wave = glass(True, flats(0, -0.3), indices=(1, index, 1), polar_rad=polar, azimuth_rad=0.4)
+    solution = qp.solve(stack, wave, tol=1e-12)
+    known = np.diag([film_amplitude(index, 0.3, polar, name) for name in "sp"])
+    assert abs(solution.reflected.jones((0, 0)) - known).max() <= solution.error_estimate
+    assert solution.flux_error <= 10 * solution.error_estimate
+
+
+def test_second_derivatives_by_the_angle_at_normal_incidence():
+    """There the two polarisations have no direction of their own."""
+    resolution = qp.choose_resolution(*glass(True, flats(0, -0.3), indices=(1, 2, 1)))
+
+    def reflectance(polar):
+        problem = glass(True, flats(0, -0.3), indices=(1, 2, 1), polarization="p", polar_rad=polar, azimuth_rad=0.4)
+        return qp.solve(*problem, resolution).reflectance
+
+    near, normal = (abs(film_amplitude(2, 0.3, polar, "p")) ** 2 for polar in (1e-4, 0))
+    assert jax.jit(jax.hessian(reflectance))(0.0) == pytest.approx(2 * (near - normal) / 1e-8, abs=1e-6)
 
 
 def test_nested_vmap_equals_single_solves():

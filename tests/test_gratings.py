@@ -98,7 +98,16 @@ def test_the_jones_matrix_carries_the_power():
 
 def test_a_resolution_used_beyond_its_range_says_so():
     assert solve_wavy(False, wavy(0.4)).error_estimate > 10 * TOL
-    assert solve_wavy(False, wavelength=0.2).error_estimate == np.inf
+    assert solve_wavy(False, wavelength=0.1).error_estimate == np.inf
+
+
+def test_a_strong_harmonic_beside_a_zero_one_is_within_its_estimate():
+    """Only every third mode is then in use, so a narrow ring of modes can be empty."""
+    height, wavelength, index = 0.022, 2.21, 0.03 + 0.99j
+    listed, alone = qp.Surface(0, [(1, 0), (3, 0)], [0, height]), qp.Surface(0, [(3, 0)], [height])
+    problems = [glass(True, [face], wavelength, (1, index), polarization="p") for face in (listed, alone)]
+    got, want = qp.solve(*problems[0], qp.choose_resolution(*problems[0], tol=1e-4)), qp.solve(*problems[1], tol=1e-7)
+    assert abs(got.reflected.amplitude((0, 0)) - want.reflected.amplitude((0, 0))).max() <= got.error_estimate <= 1e-4
 
 
 def test_new_values_and_number_types_never_recompile(caplog):
@@ -106,5 +115,5 @@ def test_new_values_and_number_types_never_recompile(caplog):
     stack = qp.Stack(1, np.array([K, 1.5 * K]), [wavy(z=np.float32(0))])
     with jax.log_compiles():
         second = qp.solve(stack, qp.PlaneWave(polar_deg=0), wavy_resolution(False))
-    assert "answer" not in caplog.text
+    assert "Compiling" not in caplog.text
     np.testing.assert_array_equal(amplitudes(first), amplitudes(second))

@@ -6,19 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from qpjax._core import block_lu
-from qpjax._core.cell import relief, relief_terms
-from qpjax._core.kernels import cos_sin
-from qpjax._core.linalg import least_squares, matmul
-from qpjax._planning.choose import first_plan
-from qpjax._planning.plan import settings_of
-from qpjax._quadrature.pairs import Targets, offsets_at, pair_kernels
-from qpjax._quadrature.zeta import zeta_symbols
-from scipy.special import zeta
 
-import qpjax as qp
 from qpjax._accuracy.lattice import coupled_basis
+from qpjax._accuracy.policy import policy_for
+from qpjax._bie.ewald import far_table
 from qpjax._bie.lattice_sums import lattice_sum
+from qpjax._bie.mesh import fft_orders, square_of
+from qpjax._bie.quadrature import joined, polar_nodes, trapezoid_nodes, zeta_nodes
+from qpjax._bie.settings import PolarRule, ZetaRule
+from qpjax._numerics import block_lu, gmres
+from qpjax._numerics.linalg import inverse, matmul
+from qpjax._numerics.trees import pick
+from qpjax._numerics.trigonometry import cos_sin
 from qpjax._solver.model import model_of
 
 
@@ -42,78 +41,114 @@ def test_lattice_sums_match_their_closed_forms():
     assert lattice_sum(-11, 8) == pytest.approx((abs(points) ** -19 * points**8).real.sum(), rel=1e-13)
 
 
-def test_the_zeta_correction_has_its_order():
-    """Integrate each kernel against a mode at one target. A lossy kernel dies within the cell, so no copies count."""
-    k = 3 + 50j
-    stack = qp.Stack(1.0, [1, 1], [qp.Surface(0.0, [(1, 0), (0, 1)], [0.05, 0.02], [0.03, 0.06])])
-    wave = qp.PlaneWave(polar_deg=30, azimuth_deg=20)
-    base = replace(settings_of(first_plan([(stack, wave)], 1e-3)), modes=1.0, channels=1.0, rays=24, taper=np.inf)
-
-    def integrals(grid, orders):
-        def compute():
-            model = model_of(stack, wave, replace(base, grid=grid))
-            cell, face = model.cell, model.face(0)
-            height, *slope = relief(cell, face)[:, :1]
-            terms = relief_terms(cell, face, cell.mesh.targets[:1])
-            offsets = offsets_at(cell, jnp.asarray(cell.mesh.offsets))
-            parts = jnp.array(pair_kernels(jnp.array(k), Targets(height, jnp.array(slope), terms), offsets, True, None))
-            plain = (
-                (parts[::2] + 1j * parts[1::2]) @ np.exp(2j * np.pi * cell.mesh.offsets @ cell.mesh.modes.T) / grid**2
-            )
-            cells = {order: replace(cell, settings=replace(cell.settings, order=order)) for order in orders}
-            return {1: plain} | {order: plain + zeta_symbols(c, jnp.array(k), terms) for order, c in cells.items()}
-
-        return jax.jit(compute)()
-
-    exact = integrals(160, [11])[11]
-    coarse, fine = (integrals(grid, [3, 5, 7]) for grid in (48, 96))
-    for order in coarse:  # order 1 is the sum with no correction
-        errors = [abs(values[order] - exact).max(axis=(1, 2)) for values in (coarse, fine)]
-        np.testing.assert_allclose(np.log2(errors[0] / errors[1]), order, atol=0.3)
+def gaussian_over_power(nodes, step, power):
+    """Return a rule's sum of exp(-r^2) / r^power over the plane, on a grid of this step."""
+    r = step * np.linalg.norm(nodes.offsets, axis=1)
+    return step**2 * (nodes.weights * (1 + nodes.is_odd))[r > 0] @ (np.exp(-(r[r > 0] ** 2)) / r[r > 0] ** power)
 
 
-@pytest.mark.parametrize(("size", "rank"), [(4, None), (12, None), (12, 3)])
+@pytest.mark.parametrize("power", [1, 3])
+@pytest.mark.parametrize("order", [5, 7, 9])
+def test_the_zeta_correction_has_its_order(power, order):
+    exact = np.pi * gamma(1 - power / 2)  # for power 3, Hadamard's finite part
+    rule = joined(trapezoid_nodes(50), zeta_nodes(ZetaRule(order, 8, 100, 1.0)))
+    coarse, fine = (abs(gaussian_over_power(rule, step, power) - exact) for step in (0.3, 0.15))
+    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.3)
+    assert fine < 1e-3 * abs(gaussian_over_power(trapezoid_nodes(50), 0.15, power) - exact)
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_the_polar_rule_takes_the_finite_part(power):
+    rule = polar_nodes(PolarRule(12, 2.2, 1.0, 44, 8), 30, is_singular=True)
+    assert gaussian_over_power(rule, 0.3, power) == pytest.approx(np.pi * gamma(1 - power / 2), abs=1e-7)
+
+
+def test_the_ewald_table_is_the_sum_over_all_nodes():
+    """With this much loss the sum itself converges. The lattice is oblique."""
+    face = qp.Surface(0.0, [(1, 0), (0, 1)], [0.05, 0.02])
+    problem = qp.Stack([[1, 0], [0.3, 0.9]], [5, 6], [face]), qp.PlaneWave(polar_deg=30, azimuth_deg=20)
+    settings = replace(policy_for(1e-3).first([problem])._settings, counts=(12, 10), modes=2.0, digits=12)
+    k, heights, cut = 4 + 6j, np.array([0.01, 0.3]), 3
+
+    def table():
+        cell = model_of(*problem, settings).cell
+        return cell, far_table(cell, jnp.array(k), jnp.array(heights), jnp.array(1.0), cut)
+
+    cell, got = jax.jit(table)()
+    nodes = square_of(80)
+    offsets = nodes[abs(nodes).max(axis=1) > cut] @ np.array(cell.steps)
+    r = np.sqrt((offsets**2).sum(axis=1) + heights[:, None] ** 2)
+    kappa = np.array(cell.kappa(fft_orders(settings.counts)))[[0, 1, -2], [0, -1, 2]]
+    expected = cell.weight * (np.exp(1j * k * r) / (4 * np.pi * r)) @ np.exp(1j * offsets @ kappa.T)
+    np.testing.assert_allclose(got[:, [0, 1, -2], [0, -1, 2]], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(4, 2), (12, 12), (12, 3)])
 def test_the_sweep_matches_a_dense_solve(size, rank):
     rng, count = np.random.default_rng(size), 5
-
-    def product():
-        return block_lu.Product(normal(rng, count, size, rank or size), rank and normal(rng, count, rank, size))
-
-    rows, rhs = block_lu.BlockRow(normal(rng, count, size, size), product(), product()), normal(rng, count, size, 2)
-    matrix = np.zeros((count, size, count, size), complex)
-    up, down = (left if right is None else left @ right for left, right in rows[1:])
+    shapes = [(size, size), (size, rank), (size, rank), (rank, size), (rank, size)]
+    rows = block_lu.BlockRow(*(jnp.array(normal(rng, count, *shape)) for shape in shapes))
+    matrix, sent = np.zeros((count, size, count, size), complex), normal(rng, rank, 2)
     for i in range(count):
         matrix[i, :, i] = rows.diagonal[i]
         if i + 1 < count:
-            matrix[i, :, i + 1], matrix[i + 1, :, i] = up[i], down[i]
+            matrix[i, :, i + 1] = rows.from_below[i] @ rows.to_above[i + 1]
+            matrix[i + 1, :, i] = rows.from_above[i + 1] @ rows.to_below[i]
+    matrix, rhs = matrix.reshape(count * size, -1), normal(rng, count, size, 2)
+    got = jax.jit(lambda: block_lu.substitute(block_lu.factorize(partial(pick, rows), count), rhs))()
+    np.testing.assert_allclose(got.reshape(-1, 2), np.linalg.solve(matrix, rhs.reshape(-1, 2)), atol=1e-9)
 
-    @jax.jit
-    def sweep(rows, rhs):
-        def step(below, row):
-            return 2 * (block_lu.eliminate(row[0], below, row[1]),)
+    x = np.linalg.solve(matrix, np.pad(-rows.from_above[0] @ sent, [(0, size * (count - 1)), (0, 0)]))
+    ends = jax.jit(lambda: block_lu.solve_ends(partial(pick, rows), count, sent))()
+    for got, expected in zip(ends, (rows.to_above[0] @ x[:size], x[-size:], rows.to_below[-1] @ x[-size:])):
+        np.testing.assert_allclose(got, expected, atol=1e-9)
 
-        start = block_lu.placeholder(jax.tree.map(lambda leaf: leaf[0], rows))
-        factors = jax.lax.scan(step, start, (rows, np.arange(count) == count - 1), reverse=True)[1]
-        return block_lu.substitute(lambda i: jax.tree.map(lambda leaf: leaf[i], factors), rhs)
 
-    expected = np.linalg.solve(matrix.reshape(count * size, -1), rhs.reshape(-1, 2))
-    np.testing.assert_allclose(sweep(rows, rhs).reshape(-1, 2), expected, atol=1e-9)
+def shifted_system(seed, size=40):
+    """Return a residual whose matrix moves with a parameter, and the dense solution as a function of that."""
+    rng = np.random.default_rng(seed)
+    noise, b = normal(rng, size, size) / size**0.5, normal(rng, size)
+
+    def residual(a, x, drive):
+        return x + a * noise @ x - (0 if drive is None else drive) * b, a * x[0]
+
+    return residual, lambda a: a * jnp.linalg.solve(np.eye(size) + a * noise, b)[0]
+
+
+@pytest.mark.parametrize("vectors", [16, 48])
+def test_gmres_meets_its_tolerance_with_and_without_restarts_and_gains_from_a_guess(vectors):
+    residual, exact = shifted_system(0)
+    solve = jax.jit(lambda a, guess: gmres.solve(residual, vectors, a, guess, 1e-10))
+    cold = solve(0.3, np.zeros(40, complex))
+    assert cold.residual == pytest.approx(np.linalg.norm(residual(0.3, cold.x, 1)[0]), rel=1e-3)
+    assert cold.residual <= 1e-10 and cold.outputs == pytest.approx(complex(exact(0.3)), abs=1e-9)
+    assert solve(0.3, cold.x).steps == 0 < solve(0.3 + 1e-6, cold.x).steps < cold.steps / 2
+
+
+def test_gmres_has_exact_derivatives_and_none_where_it_fails():
+    residual, exact = shifted_system(1)
+
+    def derivatives(function, a):
+        return jax.jit(lambda a: (jax.grad(function)(a), jax.hessian(function)(a)))(a)
+
+    def output(vectors, a):
+        return gmres.solve(residual, vectors, a, jnp.zeros(40, complex), 1e-12).outputs.real
+
+    np.testing.assert_allclose(
+        derivatives(partial(output, 48), 0.3), derivatives(lambda a: exact(a).real, 0.3), rtol=1e-9
+    )
+    assert np.isnan(jax.grad(partial(output, 8))(30.0))
+
+
+def test_the_inverse_by_cofactors():
+    matrices = normal(np.random.default_rng(2), 5, 3, 3)
+    np.testing.assert_allclose(inverse(jnp.array(matrices)), np.linalg.inv(matrices), atol=1e-12)
 
 
 def test_three_real_products_make_the_complex_one():
     rng = np.random.default_rng(1)
     a, b = normal(rng, 400, 400), normal(rng, 400, 300)
     np.testing.assert_allclose(matmul(jnp.array(a), jnp.array(b)), a @ b, atol=1e-12)
-
-
-def test_an_ill_conditioned_fit_has_right_first_and_second_derivatives():
-    nodes, poles = np.linspace(-1, 1, 80), 3 * np.exp(2j * np.pi * np.arange(50) / 50)
-
-    def fitted(a):  # exp(a x) at x = 0.3, from a sum of poles that move with a
-        return ((1 / (0.3 - a * poles)) @ least_squares(1 / (nodes[:, None] - a * poles), jnp.exp(a * nodes + 0j))).real
-
-    got = jax.jit(lambda a: (fitted(a), jax.grad(fitted)(a), jax.hessian(fitted)(a)))(1.1)
-    np.testing.assert_allclose(got, np.exp(0.33) * 0.3 ** np.arange(3), atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(20))

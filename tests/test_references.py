@@ -15,6 +15,7 @@ import pytest
 from references import CASES, amplitude_error, number, problem
 
 import qpjax as qp
+from qpjax import _answer
 
 TOL = 1e-5
 WITHOUT_INTERIOR = ["paper_table_I3", "thin_conformal", "soft_backing", "pec_backing_s"]
@@ -28,6 +29,9 @@ WITH_INTERIOR = [
     "infrared_metal_p",
     "thin_coating_p",
     "ridge_conical_p",
+    "ridges_glass_p",
+    "ridges_swell",
+    "ridges_euv_p",
 ]
 
 
@@ -40,6 +44,16 @@ def test_amplitudes_are_within_the_estimate(name):
     assert solution.transmittance == pytest.approx(case["T"] or 0, abs=TOL)
     if name in WITH_INTERIOR:
         assert solution.absorptance.sum() == pytest.approx(1 - case["R"] - (case["T"] or 0), abs=TOL)
+
+
+@pytest.mark.parametrize("name", ["thin_conformal", "pec_backing_s"])
+def test_faces_eliminated_one_by_one_give_the_same_answer(name, monkeypatch):
+    """That is how many faces are solved without the interior."""
+    monkeypatch.setattr(_answer, "is_streamed", lambda *_: True)
+    case = CASES[name]
+    solution = qp.solve(*problem(case), qp.choose_resolution(*problem(case), tol=1e-3, interior=False), interior=False)
+    assert solution._steps == 0
+    assert amplitude_error(case, solution) <= solution.error_estimate <= 1e-3
 
 
 def test_fields_on_and_between_the_faces():

@@ -1,24 +1,26 @@
 """The choice of a resolution, and what `solve` refuses."""
 
 import pickle
+import re
+import weakref
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import glass, wavy
-from qpjax._planning.choose import first_plan
 
-import qpjax as qp
-from qpjax._accuracy.memory import predicted_bytes
-from qpjax._solver.model import layout_of
+from qpjax import _answer
+from qpjax._accuracy import memory
+from qpjax._accuracy.policy import policy_for
 
 FLAT = glass(False, [qp.Surface.flat(0.0)])
 
 
 def planned(stack, wave, tol=1e-4):
     """Return a resolution without the trial solve."""
-    return qp.Resolution(tuple(face.orders for face in stack.interfaces), first_plan([(stack, wave)], tol))
+    return policy_for(tol).first([(stack, wave)])
 
 
 def layers(count):
@@ -28,7 +30,7 @@ def layers(count):
 @pytest.mark.parametrize("light", [False, True])
 def test_a_huge_cell_is_refused_with_its_size(light):
     with pytest.raises(qp.AccuracyError, match=r"unknowns an interface and .* GB.*No tolerance would fit"):
-        qp.solve(*glass(light, [wavy()], wavelength=0.5, period=50))
+        qp.solve(*glass(light, [wavy(20.0)], wavelength=0.5, period=500))
 
 
 def test_the_memory_limit_says_what_would_fit():
@@ -43,6 +45,7 @@ def test_the_memory_limit_says_what_would_fit():
     [
         ({"tol": 0}, ValueError, "positive"),
         ({"tol": np.nan}, ValueError, "positive"),
+        ({"tol": np.inf}, ValueError, "finite"),
         ({"tol": 1e-15}, qp.AccuracyError, "64-bit"),
         ({"memory_limit": -1}, ValueError, "positive"),
         ({"resolution": 1e-6}, ValueError, "tol="),
@@ -114,13 +117,68 @@ def test_similar_problems_share_a_few_resolutions():
     assert pickle.loads(pickle.dumps(first)) == first
 
 
+def test_a_loop_over_a_spectrum_needs_few_resolutions():
+    ridges = [qp.shapes.sinusoid(0.05)]
+    assert len({planned(*glass(False, ridges, w, polar_deg=10)) for w in np.linspace(0.4, 1.6, 50)}) <= 2
+
+
+def test_a_long_call_says_what_it_does_unless_told_not_to(capsys, monkeypatch):
+    problem, quick = glass(False, [wavy(1.0)], period=20), qp.solve(*FLAT)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr("qpjax._solve.answer", lambda *_: quick)
+    qp.solve(*problem, tol=1e-4, progress=False)
+    assert capsys.readouterr() == ("", "")
+    qp.solve(*problem, tol=1e-4)
+    assert re.fullmatch(r"qpjax: compiling and solving with [\d,]+ unknowns; about \d+ s\n", capsys.readouterr().err)
+
+
+def test_running_out_of_memory_is_an_accuracy_error(monkeypatch):
+    monkeypatch.setattr("qpjax._solve.answer", lambda *_: jnp.ones(2**46).block_until_ready())
+    with pytest.raises(qp.AccuracyError, match="ran out of memory"):
+        qp.solve(*FLAT)
+
+
+def test_only_a_few_resolutions_stay_compiled():
+    settings = qp.choose_resolution(*FLAT)._settings
+    first = weakref.ref(_answer.stages_of(replace(settings, digits=0)))
+    for digits in range(1, 10):
+        _answer.stages_of(replace(settings, digits=digits))
+    assert first() is None
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "limit", "used"),
+    [
+        ("0::/job/step", "", "memory.max", "anon"),
+        ("4:cpu,memory:/job/step", "memory", "memory.limit_in_bytes", "total_rss"),
+    ],
+)
+def test_the_limit_of_a_control_group_above_the_process_counts(tmp_path, line, folder, limit, used):
+    (tmp_path / "groups").write_text(f"9:pids:/other\n{line}\n")
+    for group, most in (("job", "5000"), ("job/step", "max" if not folder else str(2**62))):
+        (tmp_path / folder / group).mkdir(parents=True)
+        (tmp_path / folder / group / limit).write_text(most + "\n")
+        (tmp_path / folder / group / "memory.stat").write_text(f"file 3000\n{used} 1000\n")
+    assert memory.control_group_bytes(tmp_path / "groups", tmp_path) == 4000
+
+
+@pytest.mark.parametrize(
+    "given", [{"SLURM_MEM_PER_NODE": "64"}, {"SLURM_MEM_PER_CPU": "16", "SLURM_CPUS_ON_NODE": "4"}]
+)
+def test_the_limit_of_a_slurm_job_counts(monkeypatch, given):
+    for name, value in given.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(qp.AccuracyError, match="memory_limit"):
+        qp.solve(*layers(1))
+
+
 def test_the_program_does_not_grow_with_the_layers_and_memory_is_as_predicted():
     def lowered(count):
         problem = layers(count)
         resolution = planned(*problem)
         program = jax.jit(lambda *problem: qp.solve(*problem, resolution, interior=False)).lower(*problem)
-        return program, predicted_bytes(resolution._settings, layout_of(problem[0]), False)
+        return program, policy_for(1e-4, interior=False).bytes_for(resolution, problem[0])
 
-    (few, few_bytes), (many, many_bytes) = lowered(8), lowered(80)
+    (few, few_bytes), (many, many_bytes) = lowered(100), lowered(400)
     assert many.as_text().count("\n") < 1.02 * few.as_text().count("\n")
     assert many.compile().memory_analysis().temp_size_in_bytes < many_bytes < 1.3 * few_bytes

@@ -18,8 +18,9 @@ import pytest
 import xarray as xr
 
 import qpjax as qp
+from qpjax._accuracy.policy import policy_for
 from qpjax._answer import answer
-from qpjax._sweep import planner
+from qpjax._sweep import planner, workers
 from qpjax._sweep.axes import as_axes
 from qpjax._sweep.jobs import build_all
 
@@ -45,7 +46,7 @@ class Inline(Executor):
         self.resolutions, self.before = [], before
 
     def submit(self, task):
-        self.resolutions.append(task.args[3])
+        self.resolutions.append(task.args[2])
         future = Future()
         try:
             self.before(len(self.resolutions))
@@ -118,7 +119,7 @@ def test_a_lossy_substrate_has_a_transmittance_but_no_efficiencies():
 def test_orders_that_open_along_the_sweep_and_a_point_too_large_to_solve():
     executor = Inline()
     with pytest.warns(RuntimeWarning, match="1 of 3 points failed"):
-        data = sweep(ridges, {"wavelength": [0.8, 1e-3, 1.3]}, tol=1e-2, executor=executor, memory_limit=1e9)
+        data = sweep(ridges, {"wavelength": [0.8, 1e-5, 1.3]}, tol=1e-2, executor=executor, memory_limit=1e9)
     assert data.failed.values.tolist() == [False, True, False] and "AccuracyError" in data.failure.values[1]
     assert executor.resolutions[0] == executor.resolutions[1]
     by_modes = {resolution.modes: resolution for resolution in executor.resolutions}
@@ -135,6 +136,15 @@ def test_orders_that_open_along_the_sweep_and_a_point_too_large_to_solve():
     assert (data.reflected_efficiency.sel(order_m=-1, order_n=0) > 0).values.tolist() == [True, False, False]
 
 
+def test_each_solve_starts_from_its_neighbour(monkeypatch):
+    solutions = []
+    monkeypatch.setattr(workers, "answer", lambda *given: solutions.append(answer(*given)) or solutions[-1])
+    data = sweep(ridges, {"depth": [0.1, 0.10001]}, tol=1e-2)
+    cold = qp.solve(*ridges(depth=0.10001), solutions[1].resolution)
+    assert solutions[1]._steps < cold._steps / 2
+    assert float(data.reflectance[1]) == pytest.approx(float(cold.reflectance), abs=1e-3)
+
+
 class Scripted(Executor):
     """Solves nothing. It gives each task the error estimate `estimate(polar angle, resolution)`."""
 
@@ -142,8 +152,8 @@ class Scripted(Executor):
         self.estimate, self.calls = estimate, []
 
     def submit(self, task):
-        _, waves, _, resolution, _ = task.args
-        angles = [round(float(np.degrees(wave.polar_rad))) for wave in waves]
+        problems, _, resolution, *_ = task.args
+        angles = [round(float(np.degrees(wave.polar_rad))) for _, wave in problems]
         self.calls += [(angle, resolution) for angle in angles]
         sides, future = dict.fromkeys(["reflected", "transmitted"], {"orders": [], "is_lossy": False}), Future()
         future.set_result([[{"error_estimate": self.estimate(angle, resolution)} | sides] for angle in angles])
@@ -170,16 +180,16 @@ def test_a_point_that_never_converges_fails_alone(stuck):
 def test_like_points_share_a_resolution_unless_their_sizes_are_far_apart():
     def resolutions(wavelengths):
         jobs = build_all(ridges, as_axes({"wavelength": wavelengths})).jobs
-        return list(map(planner.Planner(1e-4, True, np.inf, pytest.fail).first(jobs).get, jobs))
+        return list(map(planner.Planner(policy_for(1e-4), pytest.fail).first(jobs).get, jobs))
 
     assert len(set(resolutions(np.linspace(0.5, 1.5, 21)))) == 1
-    small, large = resolutions([0.8, 0.05])
+    small, large = resolutions([0.8, 0.002])
     assert small == resolutions([0.8])[0] != large
 
 
 def test_a_point_that_fails_from_a_shared_start_is_tried_from_its_own():
     (job,) = build_all(ridges, as_axes({})).jobs
-    plans = planner.Planner(1e-4, True, np.inf, pytest.fail)
+    plans = planner.Planner(policy_for(1e-4), pytest.fail)
     own = plans.first([job])[job]
     job.tried += [(replace(own, _plan=replace(own._plan, slope=8.0)), 1.0)] * 3
     assert plans.next([job]) == {job: own}

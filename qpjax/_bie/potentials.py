@@ -100,7 +100,7 @@ def _against_channels(cell: Cell, expansion: Expansion, spectra: Spectra) -> tup
 
 def _spectra(expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> Spectra:
     """Return the FFT of the sources against each polynomial."""
-    return jnp.fft.fft2(scaled(monopoles, expansion.polynomials) + scaled(dipoles, expansion.slopes))
+    return jnp.fft.fft2(monopoles * expansion.polynomials + dipoles * expansion.slopes)
 
 
 def moments_of(cell: Cell, expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> tuple[Modal, Modal]:
@@ -162,10 +162,11 @@ class Potentials:
 
 
 def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours) -> Potentials:
-    near = {}
-    for pairing, targets in neighbours.targets:
+    def near_of(pairing: Pairing, targets: tuple[int, ...]) -> Columns:
         pairs = pick(sides, np.array(targets)), pick(sides, neighbours.sources(pairing))
-        near[pairing] = by_column(jax.lax.map(lambda pair, kind=pairing: weights_of(cell, rules, kind, *pair), pairs))
+        return by_column(lambda index: weights_of(cell, rules, pairing, *pick(pairs, index)), len(targets))
+
+    near = {pairing: near_of(pairing, targets) for pairing, targets in neighbours.targets}
 
     def far(side: Side) -> tuple[Expansion, Array]:
         return expansion_of(cell, rules.chebyshev_fit, side), table_of(cell, rules.cosine_fit, side, rules.split)

@@ -4,6 +4,7 @@ A rule's nodes need not lie on the grid. The densities there come from band-limi
 into the stencil's weights, so a rule of any size costs the same to apply.
 """
 
+from collections.abc import Callable
 from functools import partial
 from math import pi
 from typing import NamedTuple
@@ -122,12 +123,17 @@ def by_offset_of(
     return values
 
 
-def by_column(weights: Complex[Array, "sides rows cols 3 first second"]) -> Columns:
-    """Return the weights as one array for each column of the stencil and each kernel. XLA then reads them in place."""
-    sides, rows, cols = weights.shape[:3]
-    # Without the barrier XLA would compile the transposition again for each array.
-    ordered = weights.transpose(2, 3, 1, 0, 4, 5).reshape(3 * cols * rows, sides, 1, *weights.shape[-2:])
-    arrays = jnp.split(jax.lax.optimization_barrier(ordered), 3 * cols)
+def by_column(weights_of: Callable[[Int[Array, ""]], Weights], sides: int) -> Columns:
+    """Return all sides' weights, as one array for each column of the stencil and each kernel. XLA reads those in place."""
+    weights_of = jax.jit(weights_of)  # so that it is traced once
+    rows, cols, _, *counts = weights_of.eval_shape(jnp.zeros((), int)).shape
+
+    def add(total: Array, side: Int[Array, ""]) -> tuple[Array, None]:
+        weights = weights_of(side).transpose(1, 2, 0, 3, 4).reshape(-1, 1, *counts)
+        return jax.lax.dynamic_update_index_in_dim(total, weights, side, 1), None
+
+    total = jax.lax.scan(add, jnp.zeros((3 * cols * rows, sides, 1, *counts), complex), jnp.arange(sides))[0]
+    arrays = jnp.split(total, 3 * cols)
     return [arrays[3 * col : 3 * col + 3] for col in range(cols)]
 
 
