@@ -1,12 +1,15 @@
 """The numerical parts, each against an independent answer."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import gamma, zeta
 
+import qpjax as qp
 from qpjax._accuracy.lattice import coupled_basis
 from qpjax._accuracy.policy import policy_for
 from qpjax._bie.ewald import far_table

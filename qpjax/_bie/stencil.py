@@ -22,7 +22,7 @@ from qpjax._bie.settings import Settings
 from qpjax._numerics.linalg import real_matmul
 
 Weights = Complex[Array, "rows cols 3 first second"]
-Columns = list[list[Complex[Array, "rows sides 1 first second"]]]
+Columns = list[list[Complex[Array, "rows sides*first*second"]]]
 Nodal = Complex[Array, "sides parts first second"]
 
 _FLOOR = 1e-11  # of the care that interpolation takes of waves beyond its band
@@ -124,21 +124,23 @@ def by_offset_of(
 
 
 def by_column(weights_of: Callable[[Int[Array, ""]], Weights], sides: int) -> Columns:
-    """Return all sides' weights, as one array for each column of the stencil and each kernel. XLA reads those in place."""
+    """Return all sides' weights, as an array for each column and each kernel. XLA reads those without copying."""
     weights_of = jax.jit(weights_of)  # so that it is traced once
     rows, cols, _, *counts = weights_of.eval_shape(jnp.zeros((), int)).shape
 
     def add(total: Array, side: Int[Array, ""]) -> tuple[Array, None]:
-        weights = weights_of(side).transpose(1, 2, 0, 3, 4).reshape(-1, 1, *counts)
-        return jax.lax.dynamic_update_index_in_dim(total, weights, side, 1), None
+        weights = weights_of(side).transpose(1, 2, 0, 3, 4).reshape(len(total), -1)
+        return jax.lax.dynamic_update_slice_in_dim(total, weights, side * weights.shape[1], 1), None
 
-    total = jax.lax.scan(add, jnp.zeros((3 * cols * rows, sides, 1, *counts), complex), jnp.arange(sides))[0]
-    arrays = jnp.split(total, 3 * cols)
+    total = jnp.zeros((3 * cols * rows, sides * np.prod(counts)), complex)
+    arrays = jnp.split(jax.lax.scan(add, total, jnp.arange(sides))[0], 3 * cols)
     return [arrays[3 * col : 3 * col + 3] for col in range(cols)]
 
 
-def of_side(columns: Columns, side: Int[Array, ""]) -> Weights:
-    return jnp.stack([jnp.stack([kernel[:, side, 0] for kernel in column], axis=1) for column in columns], axis=1)
+def of_side(columns: Columns, side: Int[Array, ""], counts: tuple[int, int]) -> Weights:
+    size = counts[0] * counts[1]
+    arrays = [jax.lax.dynamic_slice_in_dim(kernel, side * size, size, 1) for column in columns for kernel in column]
+    return jnp.stack(arrays, axis=1).reshape(-1, len(columns), 3, *counts)
 
 
 def near_sum(columns: Columns, monopoles: Nodal, dipoles: Nodal) -> tuple[Nodal, Nodal]:
@@ -149,7 +151,8 @@ def near_sum(columns: Columns, monopoles: Nodal, dipoles: Nodal) -> tuple[Nodal,
 
     def add_row(totals: tuple[Nodal, Nodal], row: tuple[Array, Columns]) -> tuple[tuple[Nodal, Nodal], None]:
         (value, rise), strips = totals, [jax.lax.dynamic_slice_in_dim(part, row[0], first, axis=-2) for part in padded]
-        for col, (single, slope, bend) in enumerate(row[1]):
+        for col, column in enumerate(row[1]):
+            single, slope, bend = (kernel.reshape(-1, 1, first, second) for kernel in column)
             q, p = (strip[..., col : col + second] for strip in strips)
             value, rise = value + (single * q - slope * p), rise + (slope * q + bend * p)
         return (value, rise), None

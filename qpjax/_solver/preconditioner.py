@@ -106,7 +106,7 @@ def preconditioner_of(equations: Equations) -> Preconditioner:
         near = {}
         for pairing, targets in potentials.neighbours.targets:
             is_target = np.array(targets) == side
-            near[pairing] = of_side(potentials.near[pairing], jnp.argmax(is_target)) * is_target.any()
+            near[pairing] = of_side(potentials.near[pairing], jnp.argmax(is_target), cell.mesh.counts) * is_target.any()
         return jax.lax.complex(*pick(potentials.tables, np.s_[:, side, 0])), near
 
     if len(low):
