@@ -17,6 +17,7 @@ ROOT = Path(__file__).resolve().parent.parent
 # Each section's module and jobs. The section is a function of that name, and a job is its argument.
 SECTIONS = {
     "stages": ("speed", ["1", "3", "10"]),
+    "width": ("speed", ["4", "10", "20", "40"]),
     "table": ("paper", ["1", "2", "3", "10", "30"]),
     "published": ("peers", ["qpjax", "paper"]),
     "ratios": ("speed", ["shapes", "field", "sweep", "light"]),
@@ -26,6 +27,7 @@ SECTIONS = {
     "layers": ("paper", ["101"]),
     "formulations": ("peers", ["fmmax"]),
     "fmmax": ("peers", ["qpjax", "fmmax"]),
+    "wide": ("peers", ["both"]),
 }
 
 

@@ -67,6 +67,21 @@ def dielectric_crossed() -> Problem:
     return qp.Stack.optical(1.0, 0.8, [1.0, 1.5], [face]), wave
 
 
+def diffuser(width: int, is_light: bool = False) -> Problem:
+    """Return a random surface on glass, in a cell a little over `width` wavelengths square.
+
+    At every width its finest ripples are two wavelengths long, and the root mean square of its slope is 0.3.
+    """
+    period, reach = width + 0.3, range(-width // 2, width // 2 + 1)
+    orders = [(m, n) for m in reach for n in reach if (m, n) > (0, 0) and np.hypot(m, n) <= width / 2]
+    terms = np.random.default_rng(width).normal(size=(2, len(orders)))
+    terms *= 0.3 / np.sqrt((terms**2 * (2 * np.pi / period) ** 2 * np.sum(np.square(orders), axis=1)).sum() / 2)
+    faces, angles = [qp.Surface(0.0, orders, *terms)], {"polar_deg": 10, "azimuth_deg": 30}
+    if is_light:
+        return qp.Stack.optical(period, 1.0, [1, 1.46], faces), qp.PlaneWave(polarization="s", **angles)
+    return qp.Stack(period, 2 * np.pi * np.array([1, 1.46]), faces), qp.PlaneWave(**angles)
+
+
 def as_light(problem: Problem) -> Problem:
     """Return the optical problem with the same shapes and wavenumbers."""
     (stack, wave), k = problem, np.asarray(problem[0].wavenumbers)

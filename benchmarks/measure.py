@@ -15,12 +15,11 @@ from typing import Any
 import jax
 import jax.monitoring
 import numpy as np
-from qpjax._planning.choose import first_plan
 
 import qpjax as qp
 from benchmarks import cases
 from benchmarks.cases import Problem
-from qpjax._accuracy.resolution import structure_of
+from qpjax._accuracy.policy import policy_for
 from qpjax._files.atomic import atomic_path
 
 VERSION = 1  # of the files of results
@@ -56,8 +55,7 @@ def _covered(spans: list[tuple[float, float]]) -> float:
 
 def planned(problems: list[Problem], tol: float) -> qp.Resolution:
     """Return the resolution at which `choose_resolution` would start, without its trial solves."""
-    problems = jax.device_get(problems)
-    return qp.Resolution(structure_of(problems[0][0])[0], first_plan(problems, tol))
+    return policy_for(tol, is_shared=False).first(jax.device_get(problems))
 
 
 class Run:
@@ -96,13 +94,14 @@ class Run:
     def time(self, call: Callable[[], Any], again: Callable[[Any], Any] | None = None) -> tuple[Any, Figures]:
         """Return a call's result, the seconds of the first call and of compiling in it, and those of a compiled call.
 
-        The last is the best of a few repeats, which may be given as `again(result)`. A long call is made only once.
+        The last is the best of a few repeats, which may be given as `again(result)`.
+        Without that, a long call is made only once.
         """
         self._compiling.clear()
         start = time.perf_counter()
         result = jax.block_until_ready(call())
         first, compiling, repeats = time.perf_counter() - start, _covered(self._compiling), []
-        while first - compiling + sum(repeats) < _LONG and len(repeats) < _REPEATS:
+        while (again and not repeats) or (first - compiling + sum(repeats) < _LONG and len(repeats) < _REPEATS):
             start = time.perf_counter()
             jax.block_until_ready(again(result) if again else call())
             repeats.append(time.perf_counter() - start)
@@ -112,13 +111,21 @@ class Run:
         self, problem: Problem, resolution: qp.Resolution | None = None, tol: float = 1e-6, interior: bool = True
     ) -> tuple[qp.Solution, Figures]:
         """Return a solution, with the times of `time` and what else every table needs."""
-        solution, figures = self.time(
-            lambda: qp.solve(*problem, resolution, tol=self.tol(tol), interior=interior),
-            lambda found: qp.solve(*problem, found.resolution, interior=interior),
-        )
+        options = {"interior": interior, "progress": False}
+
+        def first() -> qp.Solution:
+            chosen = resolution or qp.choose_resolution(*problem, tol=self.tol(tol), **options)
+            return qp.solve(*problem, chosen, **options)
+
+        solution, figures = self.time(first, lambda found: qp.solve(*problem, found.resolution, **options))
         figures |= {"peak_gb": peak_gb(), "modes": solution.resolution.modes}
         figures |= {"estimate": float(solution.error_estimate), "flux_error": float(solution.flux_error)}
         return solution, figures | ({} if resolution else {"tol": self.tol(tol)})
+
+    def value(self, problem: Problem, resolution: qp.Resolution) -> Figures:
+        """Time the reflectance under `jit`, which drops the error estimate and any second polarisation."""
+        value = jax.jit(lambda *problem: qp.solve(*problem, resolution, progress=False).reflectance)
+        return {"value_seconds": self.time(lambda: value(*problem))[1]["seconds"]}
 
     def gradient(self, problem: Problem, resolution: qp.Resolution) -> tuple[Any, Figures]:
         """Time the reflectance with its gradient by every shape, and for scalar waves every height and wavenumber."""
@@ -134,7 +141,7 @@ class Run:
                 changed = qp.Stack.optical(stack.period, stack.wavelength, stack.indices, built)
             else:
                 changed = qp.Stack(stack.period, p["k"], built)
-            return qp.solve(changed, wave, resolution).reflectance
+            return qp.solve(changed, wave, resolution, progress=False).reflectance
 
         both = jax.jit(jax.value_and_grad(reflectance))
         varied = {name: fixed[name] for name in (("cos", "sin") if stack.is_optical else fixed)}

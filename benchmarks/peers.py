@@ -97,3 +97,23 @@ def _theirs(run: Run) -> None:
 
 def fmmax(run: Run, job: str) -> None:
     (_ours if job == "qpjax" else _theirs)(run)
+
+
+def wide(run: Run, _: str) -> None:
+    """Solve a cell four wavelengths wide by both. Errors are from qpjax at 1e-6, which fmmax is seen to approach."""
+    from benchmarks.staircase import Staircase
+
+    problem = cases.diffuser(2 if run.quick else 4, is_light=True)
+    finest = jax.device_get(qp.solve(*problem, tol=run.tol(1e-6), progress=False))
+    sides = {side: getattr(finest, side) for side in cases.SIDES}
+    wanted = {(side, *order): float(waves.efficiency(order)) for side, waves in sides.items() for order in waves.orders}
+    for tol in run.ladder([1e-2, 1e-4]):
+        solution, figures = run.solve(problem, tol=tol)
+        error = cases.error(solution, wanted, "efficiency")
+        run.save(f"qpjax, `tol` {tol:g}", solver="qpjax", **figures, error=error)
+    for terms, slices in run.ladder([(150, 8), (250, 12), (400, 16)]):
+        model = Staircase(problem, terms, slices, _FORMULATION)
+        found, figures = run.time(partial(jax.jit(model.efficiencies), model.shape))
+        places = {(side, *order): (j, i, 0) for j, side in enumerate(sides) for i, order in enumerate(model.orders)}
+        error = max(abs((float(found[places[key]]) if key in places else 0) - value) for key, value in wanted.items())
+        run.save(f"fmmax, {len(model.orders)} terms, {slices} slices", solver="fmmax", **figures, error=error)

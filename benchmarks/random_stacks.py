@@ -121,6 +121,36 @@ def light(rng: np.random.Generator) -> Problem:
     return qp.Stack.optical(1.0, wavelength, [1, index], [face]), wave(rng, "p")
 
 
+def near_zero(rng: np.random.Generator) -> Problem:
+    """Ridges over a flat film whose permittivity is between 1e-14 and 1e-2."""
+    index = 10 ** rng.uniform(-7, -1) * np.exp(1j * rng.uniform(0, np.pi / 2))
+    faces = [surface(rng, 0, RIDGES, rng.uniform(0.2, 0.6)), *map(qp.Surface.flat, [-0.2, -rng.uniform(0.22, 0.6)])]
+    return qp.Stack.optical(1.0, rng.uniform(0.5, 1.5), [1, 1.5, index, 1.2], faces), wave(rng, "s")
+
+
+def one_harmonic(rng: np.random.Generator) -> Problem:
+    """Ridges with one strong harmonic. The others are listed, but zero or nearly so."""
+    heights = rng.choice([0, 1e-6], 4)
+    strong = rng.integers(1, 4)
+    heights[strong] = rng.uniform(0.2, 0.9) / (2 * np.pi * (strong + 1))
+    index = rng.uniform(1.2, 3) if rng.random() < 0.5 else rng.uniform(0.02, 0.3) + 1j * rng.uniform(0.8, 3)
+    face = qp.Surface(0.0, [(m, 0) for m in range(1, 5)], heights)
+    return qp.Stack.optical(1.0, rng.uniform(0.8, 3), [1, index], [face]), wave(rng, "p")
+
+
+def wide_ridges(rng: np.random.Generator) -> Problem:
+    """Coated ridges, 15 to 40 wavelengths wide, at any azimuth."""
+    face = surface(rng, 0, RIDGES, rng.uniform(0.05, 0.25))
+    indices = [1, rng.uniform(1.2, 1.6), rng.uniform(1.1, 1.5) + 0.05j * rng.integers(2)]
+    faces = [face, face.shifted(-rng.uniform(0.005, 0.03))]
+    return qp.Stack.optical(1.0, 1 / rng.uniform(15, 40), indices, faces), wave(rng, "p")
+
+
+def wide_cell(rng: np.random.Generator) -> Problem:
+    """A gentle surface, three to five wavelengths square."""
+    return scalar(rng, [surface(rng, 0, [*CROSSED, (2, -1), (0, 2)], rng.uniform(0.1, 0.35))], top=25)
+
+
 FAMILIES: dict[Callable[[np.random.Generator], Problem], float] = {
     lossy_pair: 1e-6,
     near_anomaly: 1e-5,
@@ -136,6 +166,10 @@ FAMILIES: dict[Callable[[np.random.Generator], Problem], float] = {
     rough: 1e-4,
     wide: 1e-4,
     light: 1e-5,
+    near_zero: 1e-6,
+    one_harmonic: 1e-4,
+    wide_ridges: 1e-4,
+    wide_cell: 1e-4,
 }
 
 

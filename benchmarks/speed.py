@@ -4,62 +4,45 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from qpjax._core import block_lu
-from qpjax._layer.ports import curved_port
-from qpjax._layer.potentials import Correction, Pairing, potential_block
-from qpjax._periodize.proxies import far_field
-from qpjax._system.curved import CurvedChain, far_fields
-from qpjax._system.row import dense
-from qpjax._system.spans import spans_of
 
 import qpjax as qp
 from benchmarks import cases
 from benchmarks.measure import Run, planned
-from qpjax._solver.model import Model, model_of
+from qpjax._answer import cold_start, stages_of
+from qpjax._bie.rules import rules_of
+from qpjax._solver.equations import Equations
 
 
-def _random_like(shapes: Any) -> Any:
-    rng = np.random.default_rng(0)
-    return jax.tree.map(lambda leaf: jnp.asarray(rng.normal(size=leaf.shape).astype(leaf.dtype)), shapes)
+def _stage_times(run: Run, problem: cases.Problem, resolution: qp.Resolution) -> dict[str, float]:
+    """Return the seconds of each stage of one solve, and the steps of GMRES."""
+    settings, stages, times = resolution._settings, stages_of(resolution._settings), {}
 
+    def timed(name: str, stage: Any, *inputs: Any) -> Any:
+        result, figures = run.time(partial(stage, *inputs))
+        times[name] = figures["seconds"]
+        return result
 
-def _first_row(model: Model) -> Any:
-    spans = spans_of(model)
-    return CurvedChain(model, far_fields(model), spans.links, spans.coarse_links).rows(jnp.zeros((), int))[0]
-
-
-def _stage_times(run: Run, problem: cases.Problem, resolution: qp.Resolution) -> Iterator[tuple[str, float]]:
-    """Yield the seconds of one call of each stage, compiled by itself. Dense algebra runs on random blocks."""
-
-    def timed(function: Any, *inputs: Any) -> tuple[Any, float]:
-        result, figures = run.time(partial(jax.jit(function), *inputs))
-        return result, figures["seconds"]
-
-    model, seconds = timed(partial(model_of, settings=resolution._settings), *problem)
-    yield "set-up", seconds
-    cell, medium, face = model.cell, model.medium(1), model.face(0)
-    far, seconds = timed(far_field, cell, medium)
-    yield "proxy fit", seconds
-    pairing = Pairing(medium, far, face, face, jnp.array(True), jnp.array(int(Correction.ZETA)))
-    yield "potential block", timed(partial(potential_block, corrections=frozenset([Correction.ZETA])), cell, pairing)[1]
-    yield "port", timed(partial(curved_port, indices=cell.mesh.channels), cell, face, -1.0, model.orders_of(1))[1]
-    row = _random_like(jax.eval_shape(_first_row, model))
-    blocks, seconds = timed(partial(dense, physics=model.layout.physics), row)
-    yield "interface conditions", seconds
-    below = jax.jit(block_lu.eliminate)(blocks, block_lu.placeholder(blocks), True)
-    yield "LU step", timed(block_lu.eliminate, blocks, below, False)[1]
+    model, columns, *_ = stages.prepare(*problem)
+    rules = rules_of(settings, model.layout.neighbours(settings).pairings, False)
+    potentials = timed("tables and stencils", stages.potentials, model, rules)
+    equations = Equations(model, stages.spans(model, np.float64(0)), *potentials)
+    preconditioner = timed("preconditioner", stages.preconditioner, equations)
+    start = cold_start(problem[0], resolution)[0], np.ones(resolution.modes, bool), np.float64(settings.residual)
+    return {"steps": int(timed("GMRES", stages.scatter, equations, preconditioner, columns[0], *start).steps)} | times
 
 
 def stages(run: Run, job: str) -> None:
     problem = run.problem(cases.table(int(job)))
     solution, figures = run.solve(problem)
-    run.save(job, **figures)
-    run.save(job, **run.gradient(problem, solution.resolution)[1])
-    for stage, seconds in _stage_times(run, problem, solution.resolution):
-        run.save(job, **{stage: seconds})
+    run.save(job, **figures, **_stage_times(run, problem, solution.resolution))
+    run.save(job, **run.value(problem, solution.resolution), **run.gradient(problem, solution.resolution)[1])
+
+
+def width(run: Run, job: str) -> None:
+    problem = run.problem(cases.diffuser(int(job)))
+    solution, figures = run.solve(problem, tol=1e-4)
+    run.save(job, **figures, **_stage_times(run, problem, solution.resolution))
 
 
 def scaling(run: Run, job: str) -> None:
@@ -84,7 +67,7 @@ def _shapes(run: Run, *_: Any) -> Pairs:
 
 
 def _field(run: Run, problem: cases.Problem, resolution: qp.Resolution) -> Pairs:
-    count, solution = 10 if run.quick else 200, qp.solve(*problem, resolution)
+    count, solution = 10 if run.quick else 200, qp.solve(*problem, resolution, progress=False)
     x, z = np.meshgrid(np.linspace(0, 1, count), np.linspace(-0.5, 0.5, count))
     points = np.stack([x, np.full_like(x, 0.1), z], axis=-1)
     yield "field_cut", run.time(lambda: solution.field(points))[1]["seconds"], None
@@ -104,6 +87,4 @@ def _light(run: Run, *_: Any) -> Pairs:
         problem = run.problem(cases.table(count))
         solution, scalar = run.solve(problem)
         light = cases.as_light(problem)
-        seconds = run.solve(light, solution.resolution)[1]["seconds"]
-        yield f"light_{count}", seconds, scalar["seconds"]
-        yield f"light_gradient_{count}", run.gradient(light, solution.resolution)[1]["gradient_seconds"], seconds
+        yield f"light_{count}", run.solve(light, solution.resolution)[1]["seconds"], scalar["seconds"]

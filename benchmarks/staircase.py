@@ -1,4 +1,4 @@
-"""One smooth interface between two media on a unit cell, as the stack of slices that fmmax solves."""
+"""One smooth interface between two media on a square cell, as the stack of slices that fmmax solves."""
 
 import fmmax
 import jax
@@ -17,7 +17,7 @@ class Staircase:
     def __init__(self, problem: Problem, terms: int, slices: int, formulation: str) -> None:
         self._stack, self._wave = jax.device_get(problem)
         [face] = self._stack.interfaces
-        self._lattice = fmmax.LatticeVectors(u=fmmax.X, v=fmmax.Y)
+        self._lattice = fmmax.LatticeVectors(u=self._stack.period * fmmax.X, v=self._stack.period * fmmax.Y)
         self._expansion = fmmax.generate_expansion(self._lattice, terms, fmmax.Truncation.CIRCULAR)
         self._formulation = fmmax.Formulation[formulation]
         self._waves = 2 * np.pi * np.array(face.orders)

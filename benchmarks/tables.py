@@ -54,24 +54,39 @@ def _ratio(a: float | None, b: float | None) -> float | None:
 
 
 def stages(rows: Rows) -> str:
-    own = [row | {"ratio": _ratio(row.get("gradient_seconds"), row["seconds"])} for row in _by_count(rows)]
-    head = ["Interfaces", *(str(row["count"]) for row in own)]
-    whole = {
+    own = [row | {"ratio": _ratio(row.get("gradient_seconds"), row.get("value_seconds"))} for row in _by_count(rows)]
+    lines = {
         "Modes an interface": "modes",
-        "First `solve`, s": "first",
+        "Steps of GMRES": "steps",
+        "First call, s": "first",
         "of which compiling, s": "compiling",
-        "Compiled solve, s": "seconds",
+        "Solve with its error estimate, s": "seconds",
+        "Value alone, s": "value_seconds",
+        "of which tables and stencils, s": "tables and stencils",
+        "of which the preconditioner, s": "preconditioner",
+        "of which GMRES, s": "GMRES",
         "Peak memory, GB": "peak_gb",
         "Compiling the gradient, s": "gradient_compiling",
-        "Compiled value and gradient, s": "gradient_seconds",
-        "over the solve": "ratio",
+        "Value and gradient, s": "gradient_seconds",
+        "over the value alone": "ratio",
         "Peak memory with the gradient, GB": "gradient_peak_gb",
     }
-    calls = {"set-up": "1", "proxy fit": "I + 1", "potential block": "2 I", "port": "2 I to 3 I"}
-    calls |= {"interface conditions": "I", "LU step": "I"}
-    parts = ([stage, count, *(_ratio(row.get(stage), 1e-3) for row in own)] for stage, count in calls.items())
-    first = _table(head, ([name, *(row.get(key) for row in own)] for name, key in whole.items()))
-    return first + "\n\n" + _table(["Stage, ms a call", "Calls", *(f"I = {count}" for count in head[1:])], parts)
+    head = ["Interfaces", *(str(row["count"]) for row in own)]
+    return _table(head, ([name, *(row.get(key) for row in own)] for name, key in lines.items()))
+
+
+def width(rows: Rows) -> str:
+    own = [row | {"step": 1e3 * row["GMRES"] / (row["steps"] + 2)} for row in _by_count(rows)]
+    own = [row | {"by_area": row["step"] / (row["count"] + 0.3) ** 2} for row in own]
+    columns = {"Wavelengths": "count", "Modes": "modes", "Estimate": "estimate", "Steps": "steps", "ms a step": "step"}
+    return _columns(own, columns | {"over the area": "by_area"} | _COST)
+
+
+def wide(rows: Rows) -> str:
+    named = [row | {"name": name} for name, row in rows.items()]
+    ratios = [_ratio(row["seconds"], _least_time(_of(rows, "qpjax"), "error", row["error"])) for row in named]
+    named = [row | {"ratio": ratio if row["solver"] == "fmmax" else None} for row, ratio in zip(named, ratios)]
+    return _columns(named, {"Solver": "name", "Error": "error", "Seconds": "seconds", "Times qpjax's": "ratio"})
 
 
 def published(rows: Rows) -> str:
@@ -136,9 +151,7 @@ def ratios(rows: Rows) -> str:
         "field_cut": ("A 200 by 200 field cut through the egg box", "its solve"),
         "sweep_point": ("A point of a sweep over 12 angles", "a lone solve"),
         "light_1": ("Light, both polarisations, 1 interface", "scalar, same resolution"),
-        "light_gradient_1": ("The same, with the gradient", "without"),
         "light_10": ("Light, both polarisations, 10 interfaces", "scalar, same resolution"),
-        "light_gradient_10": ("The same, with the gradient", "without"),
     }
     found = ((*names[name], rows[name]["seconds"], rows[name]["base"]) for name in names if name in rows)
     body = ([name, seconds, other, base, seconds / base] for name, other, seconds, base in found)

@@ -33,7 +33,7 @@ from qpjax._solver.spans import exits_of, spans_of
 from qpjax._solver.streaming import stream
 from qpjax._waves import GRAZING_ROUNDING, Waves, polarizations, recombined
 
-Start = tuple[Complex[Array, "curved parts 2 modes"], ...]  # the `_start` of a solution at the same resolution
+Start = tuple[Complex[Array | np.ndarray, "curved parts 2 modes"], ...]  # a like solution's `_start`
 
 _KEPT_RESOLUTIONS = 8  # whose programs stay compiled. Each holds many memory maps, of which a process may have few.
 _MIXTURE = np.array([[1, np.exp(1j)]]) / np.sqrt(2)  # of light's two columns, which the coarser solve takes
@@ -84,8 +84,8 @@ def _estimate(solution: Solution, kept: Array, columns: list[Scattering], coarse
     # A resonance magnifies a residual by about as much as it does the field, and many open orders share it out.
     field = jnp.maximum(jnp.linalg.norm(coarse.unknowns.ravel()) / max(len(coarse.unknowns), 1) ** 0.5, 1)
     algebraic = coarse.residual * field * jnp.minimum(10 / jnp.sqrt(jnp.count_nonzero(moves)), 1)
-    amplitudes = (part.swapaxes(1, 2) * moves[..., None] for part in (fine, coarse.amplitudes))
-    estimate = len(columns) ** 0.5 * error_estimate(solution._model, *amplitudes, kept, algebraic)
+    first, second = (part.swapaxes(1, 2) * moves[..., None] for part in (fine, coarse.amplitudes))
+    estimate = len(columns) ** 0.5 * error_estimate(solution._model, first, second, kept, algebraic)
     return jnp.fmax(estimate, solution.flux_error / 10)
 
 

@@ -91,8 +91,8 @@ def _meet_tolerance(problems: Problems, policy: Policy, progress: bool) -> Solut
     def attempt(resolution: Resolution) -> tuple[Solution, float]:
         if progress:
             _announce(problems, resolution)
-        first = answer(*problems[0], resolution, policy.interior)
-        rest = (answer(*problem, resolution, policy.interior).error_estimate for problem in problems[1:])
+        solutions = (answer(stack, wave, resolution, policy.interior) for stack, wave in problems)
+        first, rest = next(solutions), (solution.error_estimate for solution in solutions)
         return first, max(map(float, [first.error_estimate, *rest]))
 
     with jax.core.eval_context():  # concrete input stays concrete, even inside a function that is being traced

@@ -290,7 +290,7 @@ def test_a_file_that_is_no_checkpoint_is_refused_and_kept(tmp_path):
         lambda: path.write_bytes(good[:-50]),
         lambda: path.write_bytes(good[:200] + bytes(40) + good[240:]),
         lambda: np.savez(path, heights=np.ones(3)),
-        lambda: np.savez(path, **stored | {"version": 2}),
+        lambda: np.savez(path, **stored | {"version": 3}),
         lambda: np.savez(path, **stored | {"state/0": np.array([{}])}),  # it would need pickle
     ]
     for write in writers:

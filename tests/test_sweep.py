@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -83,10 +84,11 @@ def test_a_grid_equals_single_solves(reference):
     assert [known.reflectance, known.transmittance] == pytest.approx([0.259068, 0.327711], abs=1e-6)
 
 
-def test_new_values_compile_nothing(reference):
-    before = answer._cache_size()
-    sweep(film, {"index": [1.2, 3, 2 + 1j], "polarization": ["p", "unpolarized"]})
-    assert answer._cache_size() == before
+def test_new_values_compile_nothing(reference, caplog):
+    sweep(film, {"polarization": ["p", "unpolarized"]})
+    with jax.log_compiles():
+        sweep(film, {"index": [1.2, 3, 2 + 1j], "polarization": ["p", "unpolarized"]})
+    assert "Compiling" not in caplog.text
 
 
 def test_polarizations_share_a_solve():
@@ -98,16 +100,16 @@ def test_polarizations_share_a_solve():
     assert data.reflected_amplitude_real.sel(polarization="unpolarized").isnull().all()
 
 
-def test_angles_are_solved_together_and_a_failed_batch_costs_no_point():
+def test_neighbours_are_solved_together_and_a_failed_batch_costs_no_point():
     def first_fails(count):
         if count == 1:
             raise MemoryError
 
-    executor, angles = Inline(first_fails), np.linspace(0, 20, 9)
+    executor, angles = Inline(first_fails), np.linspace(0, 20, 64)
     data = sweep(ridges, {"polar_deg": angles}, tol=1e-2, executor=executor)
-    assert len(executor.resolutions) == 2 + 5  # two batches of five, then the first one's points alone
+    assert len(executor.resolutions) == 32 + 2  # batches of two, then the first one's points alone
     expected = [qp.solve(*ridges(polar_deg=angle), executor.resolutions[0]).reflectance for angle in angles]
-    np.testing.assert_allclose(data.reflectance, expected, atol=1e-11)
+    np.testing.assert_allclose(data.reflectance, expected, atol=1e-4)  # they start GMRES elsewhere
 
 
 def test_a_lossy_substrate_has_a_transmittance_but_no_efficiencies():

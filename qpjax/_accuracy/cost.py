@@ -63,7 +63,7 @@ def _overlaps(settings: Settings) -> bool:
 
 
 def _factoring_seconds(settings: Settings, work: Workload, radius: float) -> float:
-    nodes, modes = np.prod(settings.counts), _modes_within(settings, radius)
+    nodes, modes = float(np.prod(settings.counts)), _modes_within(settings, radius)
     targets = min(nodes, 3.5 * modes if len(settings.basis) == 2 else 2 * modes)
     pairs = 2 * (1 + _overlaps(settings)) * nodes * (targets * (3e-9 * settings.waves + 1e-7) + modes * 3e-7)
     algebra = 2.5e-10 * (2 * work.parts * modes) ** 3 * (1 + (work.curved > 1) + 3 * _overlaps(settings))
@@ -98,7 +98,7 @@ def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> flo
 
 
 def is_streamed(settings: Settings, work: Workload, interior: bool) -> bool:
-    """Return whether the faces are eliminated one by one and then forgotten, which needs less memory if they are many."""
+    """Return whether the faces are eliminated one by one and then forgotten, which saves memory if they are many."""
     if interior or work.curved < 2:
         return False
     kept = _bytes(settings, work, work.curved, settings.factored)

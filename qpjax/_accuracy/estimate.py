@@ -46,7 +46,7 @@ def coarser_modes(model: Model) -> Bool[Array, " modes"]:
     outside = beyond(cell.settings.modes + 1e-6)
     is_needed = (beyond(mesh.radii + 1e-6) >= _RING_OVER_TAIL * outside) | (outside < 1e-28)
     widest = jnp.where(is_needed, mesh.radii, 0).max()
-    return mesh.radii <= jnp.minimum(widest, cell.settings.modes - cell.settings.ring) + 1e-6
+    return jnp.asarray(mesh.radii) <= jnp.minimum(widest, cell.settings.modes - cell.settings.ring) + 1e-6
 
 
 def has_orders_beyond(model: Model) -> Bool[Array, "2"]:
@@ -62,7 +62,7 @@ def has_orders_beyond(model: Model) -> Bool[Array, "2"]:
 def _unresolved(model: Model) -> Float[Array, ""]:
     """Return the error that both solves would share, if a layer is not of the kind that was planned for."""
     settings = model.cell.settings
-    if model.sides is None:
+    if not settings.basis:
         return jnp.zeros(())
     phases = model.sides.wavenumber * jnp.sqrt(model.cell.weight)
     reaching = 0.0 if settings.polar is None else jnp.exp(-phases.imag * window_radius(settings.polar))

@@ -38,7 +38,7 @@ class Policy:
     is_shared: bool  # whether resolutions come from a few widely spaced levels, or fit their problems tightly
 
     def first(self, problems: Problems) -> Resolution:
-        """Return where to start for some concrete problems of one structure. If a shared level does not fit, go tight."""
+        """Return where to start for concrete problems of one structure: a tight fit, if a shared level is too large."""
         orders = structure_of(problems[0][0])[0]
         resolution = Resolution(orders, first_plan(problems, self.tol, self.is_shared))
         if self.is_shared and not self.fits(resolution, problems[0][0]):
@@ -86,7 +86,8 @@ class Policy:
         unknowns = unknowns_per_face(settings, workload_of(resolution, stack), settings.modes)
         raise AccuracyError(
             f"tol={self.tol:g} needs about {unknowns:,} unknowns an interface and "
-            f"{self.bytes_for(resolution, stack) / 1e9:.3g} GB, but memory_limit is {self.memory_limit / 1e9:.3g} GB. {cure}"
+            f"{self.bytes_for(resolution, stack) / 1e9:.3g} GB, but memory_limit is "
+            f"{self.memory_limit / 1e9:.3g} GB. {cure}"
         )
 
     def meet(self, problems: Problems, resolution: Resolution, attempt: Callable[[Resolution], tuple[T, float]]) -> T:

@@ -69,7 +69,7 @@ class Survey:
 def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...]) -> Survey:
     stack = to_numpy(stack)
     layout, series, wavenumbers = layout_of(stack), harmonics(stack), np.asarray(stack.wavenumbers)
-    lattice, unit = working_lattice(np.asarray(stack.lattice), wavenumbers[0].real, basis)
+    lattice, unit = map(np.asarray, working_lattice(np.asarray(stack.lattice), wavenumbers[0].real, basis))
     polar, azimuth = np.asarray(wave.polar_rad), np.asarray(wave.azimuth_rad)
     return Survey(
         layout=layout,
@@ -77,6 +77,6 @@ def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...]) -> Survey
         wavenumbers=wavenumbers * unit,
         bloch=wavenumbers[0].real * unit * np.sin(polar) * np.array([np.cos(azimuth), np.sin(azimuth)]),
         harmonics=on_basis(series.orders, basis),
-        means=series.mean / unit,
-        coefficients=series.coefficients / unit,
+        means=np.asarray(series.mean) / unit,
+        coefficients=np.asarray(series.coefficients) / unit,
     )

@@ -1,1 +1,1 @@
-"""The boundary integrals of one layer: kernels, the periodised source and quadrature. Nothing here knows the physics."""
+"""The boundary integrals of one layer: kernels, the periodised source and quadrature. They know no physics."""

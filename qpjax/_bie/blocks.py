@@ -4,6 +4,7 @@ A block takes the traces (u, N.grad u) on a source side to their potentials on a
 from the same table and the same stencil, or, for faces taken as flat, one mode at a time.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -97,7 +98,7 @@ def curved_block(
         node, height, weights = job
         around = jax.tree.map(lambda part: jax.lax.dynamic_slice(part, node, counts), tiled)
         sums = cosine_sums(by_offset, (height - around.height) / thickness)
-        local = sum(by_offset_of(w, counts) for w in weights) * np.prod(counts)
+        local = reduce(jnp.add, (by_offset_of(w, counts) for w in weights)) * np.prod(counts)
         single, rise, bend = (sums[j] * thickness**-j + local[j] for j in range(3))
         on_sigma, on_tau = around.traces(cell, jnp.stack([single, rise]), jnp.stack([-rise, bend]), modes, -1)
         return jnp.stack([on_tau, on_sigma], axis=1)

@@ -1,8 +1,9 @@
 """The periodised source, one Rayleigh order at a time.
 
-Order kappa of the periodised source is g(z, z') exp(i kappa.(x - x')) / area, with g = i exp(i beta |z - z'|) / (2 beta).
-That is infinite at a Wood anomaly, where beta = 0. But Green's identity holds for any unit source, so for a *grazing*
-order we take another. With c = cos(beta z) and s = sin(beta z) / beta, which are smooth in beta^2,
+Order kappa of the periodised source is g(z, z') exp(i kappa.(x - x')) / area, with
+g = i exp(i beta |z - z'|) / (2 beta). That is infinite at a Wood anomaly, where beta = 0. But Green's identity holds
+for any unit source, so for a *grazing* order we take another.
+With c = cos(beta z) and s = sin(beta z) / beta, which are smooth in beta^2,
 
     g = i (c + i gamma s)(upper point) (c - i gamma s)(lower point) / (2 gamma).
 

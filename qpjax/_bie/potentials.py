@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from qpjax._bie.cell import Cell, from_spectrum, to_spectrum
 from qpjax._bie.mesh import fft_orders
@@ -79,16 +79,16 @@ class Expansion(NamedTuple):
     grazes: Bool[Array, " modes"]
 
 
-def expansion_of(cell: Cell, fit: Float[ArrayLike, "degree degree"], side: Side) -> Expansion:
+def expansion_of(cell: Cell, fit: Float[Array | np.ndarray, "degree degree"], side: Side) -> Expansion:
     """Return the expansion. `fit` takes values at the Chebyshev nodes to coefficients."""
     counts, degree = cell.mesh.counts, cell.settings.degree
     relief, orders = relief_of(cell, side.face, counts), orders_in(cell, side.wavenumber, fft_orders(counts))
     value, slope = chebyshev_basis((relief.height + (side.face.mean - side.centre)) / side.half, degree)
     heights = side.sign * side.half * chebyshev_nodes(degree)[:, None, None]
-    channels = (real_matmul(fit, values) for values in orders.channels(heights, side.crest, side.reach)[0])
+    arriving, sine = (real_matmul(fit, values) for values in orders.channels(heights, side.crest, side.reach)[0])
     on_modes = orders_in(cell, side.wavenumber, cell.mesh.modes)
     return Expansion(
-        relief, value, slope / side.half, *channels, 0.5j / on_modes.gamma(side.reach), on_modes.grazes(side.reach)
+        relief, value, slope / side.half, arriving, sine, 0.5j / on_modes.gamma(side.reach), on_modes.grazes(side.reach)
     )
 
 
@@ -104,7 +104,7 @@ def _spectra(expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> Spectra:
 
 
 def moments_of(cell: Cell, expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> tuple[Modal, Modal]:
-    """Return the moments of one side's sources against each order's two channels. They have one axis before the grid's."""
+    """Return the moments of one side's sources, given as a list of fields, against each order's two channels."""
     expansion = expansion._replace(**{name: getattr(expansion, name)[:, None] for name in _BY_DEGREE})
     return _against_channels(cell, expansion, _spectra(expansion, monopoles, dipoles))
 
@@ -147,7 +147,7 @@ class Potentials:
             else:
                 shares = near_sum(self.near[pairing], *pick(sources, neighbours.sources(pairing)))
                 fields = [total.at[np.array(targets)].add(share) for total, share in zip(fields, shares)]
-        return traces / 2 - jnp.stack(expansions.relief.traces(cell, *fields, modes), axis=2), extra
+        return traces / 2 - jnp.stack(expansions.relief.traces(cell, fields[0], fields[1], modes), axis=2), extra
 
     def _convolved(self, spectra: Spectra) -> Spectra:
         """Return the spectra times K. All is in real numbers, which XLA multiplies several times as fast."""

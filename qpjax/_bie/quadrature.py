@@ -2,10 +2,10 @@
 
 **The zeta correction** mends the punctured trapezoid sum. Put the source at the target plus rho steps along a ray at
 angle theta. The part of the integrand that is odd in r is a series sum(c_s(theta) rho^s), from s = -3. With c_sl the
-Fourier coefficients of c_s, the punctured sum exceeds the integral by sum(c_sl Z(s, l)). Only odd s and l divisible by 4
-count, and terms up to s = order - 4 leave an error of that order in the step. The series is found from samples along
-each ray, so the correction is itself a rule. Harmonic l stands for the integrand about l / 2 pi steps from the target.
-On a steep face that is beyond where the series converges, so terms with both s and l high are left out.
+Fourier coefficients of c_s, the punctured sum exceeds the integral by sum(c_sl Z(s, l)). Only odd s and l divisible
+by 4 count, and terms up to s = order - 4 leave an error of that order in the step. The series is found from samples
+along each ray, so the correction is itself a rule. Harmonic l stands for the integrand about l / 2 pi steps from the
+target. On a steep face that is beyond where the series converges, so terms with both s and l high are left out.
 
 **The polar rule** serves a kernel that the grid cannot resolve near the target. A window takes the kernel's peak away
 from the trapezoid sum, and hands it to a rule in polar coordinates.

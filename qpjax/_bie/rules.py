@@ -68,7 +68,7 @@ class Rules(NamedTuple):
 
 @lru_cache(maxsize=16)
 def rules_of(settings: Settings, pairings: frozenset[Pairing], is_coarse: bool) -> Rules:
-    """Return the rules. The coarse ones are a step worse in each respect, and on a shifted grid, which turns aliases."""
+    """Return the rules. The coarse ones are a step worse in each respect, and a shifted grid turns their aliases."""
     stencils = {}
     for pairing in sorted(pairings):
         radius, nodes = stencil_radius(settings, pairing), _nodes(settings, pairing, is_coarse)

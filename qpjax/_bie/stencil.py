@@ -32,9 +32,9 @@ _CHUNK = 100_000  # pairs of a target and a node that are in work at once
 class Stencil(NamedTuple):
     """A rule, with the matrix that takes its nodes onto a square of the grid; or onto a line, for ridges."""
 
-    offsets: Float[Array, "nodes 2"]  # in quadrature steps
-    is_odd: Float[Array, " nodes"]
-    spread: Float[Array, "rows cols nodes"]
+    offsets: Float[Array | np.ndarray, "nodes 2"]  # in quadrature steps
+    is_odd: Float[Array | np.ndarray, " nodes"]
+    spread: Float[Array | np.ndarray, "rows cols nodes"]
 
 
 def _interpolation(points: Float[np.ndarray, " points"], radius: int, band: float) -> Float[np.ndarray, "side points"]:
@@ -95,12 +95,12 @@ def near_weights(
     """
     counts, offsets = cell.mesh.counts, combine(stencil.offsets, cell.steps)
     lateral, phases = (offsets**2).sum(axis=1)[:, None], cell.weight * jnp.exp(1j * offsets @ cell.bloch)[:, None]
-    dz = (0 if gap is None else gap) - _rises(cell, spectrum, stencil.offsets)
+    dz = (0 if gap is None else gap) - _rises(cell, spectrum, jnp.asarray(stencil.offsets))
     spread = stencil.spread.reshape(-1, len(offsets))
 
     @jax.checkpoint
     def chunk(dz: Float[Array, "nodes targets"]) -> Complex[Array, "stencil 3 targets"]:
-        kernels = vertical_kernels(wavenumber, lateral, dz, stencil.is_odd[:, None])
+        kernels = list(vertical_kernels(wavenumber, lateral, dz, stencil.is_odd[:, None]))
         if gap is None:
             kernels = [jnp.where(lateral == 0, *pair) for pair in zip(smooth_parts(wavenumber), kernels)]
         return jnp.stack([real_matmul(spread, kernel * phases) for kernel in kernels], axis=1)

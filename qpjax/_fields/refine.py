@@ -136,7 +136,7 @@ class Refiner:
 
     def _out_of_reach(self, error: float, cause: str) -> AccuracyError:
         return AccuracyError(
-            f"This close to an interface the field may be off by {error:.1e}, more than tol={self.policy.tol:g} allows. "
-            f"{cause} Loosen tol, keep the points further from the interfaces, or take the field as it is, from "
-            "solve(stack, wave, solution.resolution)."
+            f"This close to an interface the field may be off by {error:.1e}, more than tol={self.policy.tol:g} "
+            f"allows. {cause} Loosen tol, keep the points further from the interfaces, or take the field as it is, "
+            "from solve(stack, wave, solution.resolution)."
         )

@@ -62,8 +62,11 @@ def factorize(row_of: Callable[[Int[Array, ""]], BlockRow], count: int) -> Facto
         return jax.tree.map(lambda leaf: leaf[None], eliminate(BlockRow(row_of(jnp.zeros((), int))[0]), None)[0])
     row_of = jax.jit(row_of)  # so that it is traced once
     rank = row_of.eval_shape(jnp.zeros((), int)).from_above.shape[1]
-    start = jnp.zeros((rank, rank), complex)
-    return jax.lax.scan(lambda below, i: eliminate(row_of(i), below)[::-1], start, jnp.arange(count), reverse=True)[1]
+
+    def step(below: Array, index: Int[Array, ""]) -> tuple:
+        return eliminate(row_of(index), below)[::-1]
+
+    return jax.lax.scan(step, jnp.zeros((rank, rank), complex), jnp.arange(count), reverse=True)[1]
 
 
 def substitute(factors: Factor, rhs: Complex[Array, "rows size cols"]) -> Complex[Array, "rows size cols"]:
@@ -98,6 +101,7 @@ def solve_ends(
 
     def step(carry: tuple[Array, Array], index: Int[Array, ""]) -> tuple[tuple, None]:
         factor, response = eliminate(row_of(index), carry[0])
+        assert factor.descent is not None
         onward = _product(factor.to_below, factor.descent)
         last = jnp.where(index == count - 1, jnp.concatenate([factor.descent, onward]), matmul(carry[1], onward))
         return (response, last), None

@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 class _Arnoldi(NamedTuple):
     """The QR factors of (residual, A v0, A v1, ...), where v are the columns of Q."""
 
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     basis: Complex[Array, "vectors size"]
     triangle: Complex[Array, "vectors vectors"]  # transposed
     null: Complex[Array, " vectors"]  # annuls all columns but the first. The least residual is the first / |null|.
@@ -49,7 +49,7 @@ def _norm(x: Vector) -> Float[Array, ""]:
 
 
 def _extend(residual: Residual, x: Vector, state: _Arnoldi) -> _Arnoldi:
-    j, basis = state.count, state.basis
+    j, basis = state.size, state.basis
     w, outputs = residual(jnp.where(j == 0, x, basis[jnp.maximum(j - 1, 0)]), jnp.where(j == 0, 1.0, 0.0))
 
     def orthogonalise(block: Int[Array, ""], carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
@@ -74,12 +74,12 @@ def _improved(x: Vector, state: _Arnoldi) -> Vector:
     """Return x plus the combination of the basis that leaves the least residual, by back substitution."""
 
     def step(i: Int[Array, ""], carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        (x, rest), j = carry, state.count - i
+        (x, rest), j = carry, state.size - i
         share = rest[j] / state.triangle[j, j]
         return x + share * state.basis[j - 1], rest - share * state.triangle[j]
 
     least = state.triangle[0, 0] * state.null.conj() / _norm(state.null) ** 2
-    return jax.lax.fori_loop(1, state.count, step, (x, least))[0]
+    return jax.lax.fori_loop(1, state.size, step, (x, least))[0]
 
 
 def gmres(residual: Residual, guess: Vector, tol: Float[Array, ""], vectors: int, scale: float = 1.0) -> Outcome:
@@ -101,14 +101,14 @@ def gmres(residual: Residual, guess: Vector, tol: Float[Array, ""], vectors: int
             target = tol * jnp.minimum(size + first, scale) + 2 * _TINY
             restarts = (first > target) & (first < _LEAST_GAIN * before.residual) & (cycles < _MOST_CYCLES)
             is_short = first > 0.9 * target * _norm(state.null)  # with a margin, so that the true residual passes
-            return (state.count == 0) | (restarts & is_short & (state.count < vectors))
+            return (state.size == 0) | (restarts & is_short & (state.size < vectors))
 
         null = jnp.zeros(vectors, complex)
         start = _Arnoldi(jnp.zeros((), int), basis, jnp.zeros((vectors, vectors), complex), null, outputs)
         state = jax.lax.while_loop(goes_on, partial(_extend, residual, before.x), start)
-        x, steps = _improved(before.x, state), before.steps + state.count - 1
+        x, steps = _improved(before.x, state), before.steps + state.size - 1
         after = Outcome(x, state.outputs, state.triangle[0, 0].real, steps)
-        return after, state.basis, jnp.where(state.count > 1, cycles + 1, -1)
+        return after, state.basis, jnp.where(state.size > 1, cycles + 1, -1)
 
     start = Outcome(guess, outputs, jnp.full((), jnp.inf, float), jnp.zeros((), int))
     basis = jnp.zeros((vectors, len(guess)), complex)
@@ -143,14 +143,14 @@ def _solve_jvp(residual: Any, vectors: int, primals: Any, tangents: Any) -> tupl
     moving = {j: t for j, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
 
     def at_fixed_x(values: dict[int, Array]) -> tuple[Vector, PyTree]:
-        return residual(tree.unflatten([values.get(j, leaf) for j, leaf in enumerate(leaves)]), found.x, 1.0)
+        return residual(jax.tree.unflatten(tree, [values.get(j, leaf) for j, leaf in enumerate(leaves)]), found.x, 1.0)
 
     change, direct = jax.jvp(at_fixed_x, ({j: leaves[j] for j in moving},), (moving,))[1]
     linear = jax.jit(lambda x: residual(parameters, x, None))
     inverse = partial(_inverse, tol=stop_gradient(tol), vectors=vectors)
     dx = jax.lax.custom_linear_solve(lambda x: linear(x)[0], -change, inverse, inverse)
     outputs = jax.tree.map(jnp.add, direct, linear(dx)[1])
-    return found, Outcome(dx, outputs, jnp.zeros(()), np.zeros((), jax.dtypes.float0))
+    return found, Outcome(dx, outputs, jnp.zeros(()), np.zeros((), jax.dtypes.float0))  # type: ignore[arg-type]
 
 
 solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 TINY = 6  # matrices up to this size come in thousands, and are worked on elementwise
@@ -24,7 +25,9 @@ def scaled(z: Complex[Array, "..."], factor: Float[Array, "..."]) -> Complex[Arr
     return jax.lax.complex(z.real * factor, z.imag * factor)
 
 
-def real_matmul(matrix: Float[Array, "rows inner"], values: Complex[Array, "inner ..."]) -> Complex[Array, "rows ..."]:
+def real_matmul(
+    matrix: Float[Array | np.ndarray, "rows inner"], values: Complex[Array, "inner ..."]
+) -> Complex[Array, "rows ..."]:
     """Return a real matrix applied along the first axis of a complex array."""
     return jax.lax.complex(jnp.tensordot(matrix, values.real, 1), jnp.tensordot(matrix, values.imag, 1))
 

@@ -40,8 +40,8 @@ class CosineFit(NamedTuple):
     The fit is ill conditioned. Applied as one matrix it would lose digits, so it is kept as the factors of its SVD.
     """
 
-    left: Float[Array, "waves waves"]
-    right: Float[Array, "waves samples"]
+    left: Float[Array | np.ndarray, "waves waves"]
+    right: Float[Array | np.ndarray, "waves samples"]
 
     def __call__(self, values: Complex[Array, "samples ..."]) -> Complex[Array, "waves ..."]:
         return real_matmul(self.left, real_matmul(self.right, values))
@@ -70,10 +70,12 @@ def cosine_sums(coefficients: Complex[Array, "waves ..."], x: Float[Array, "..."
     rates = cosine_rates(len(coefficients))
     turn = cis(rates[1] * x)
 
-    def step(carry: tuple[Array, ...], term: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+    def step(carry: tuple, term: tuple[Array, Array]) -> tuple[tuple, None]:
         (wave, value, slope, bend), (c, rate) = carry, term
         even, odd = scaled(c, wave.real), scaled(c, wave.imag)
         return (wave * turn, value + even, slope - scaled(odd, rate), bend + scaled(even, rate**2)), None
 
     zero = jnp.zeros(jnp.broadcast_shapes(x.shape, coefficients.shape[1:]), complex)
-    return jax.lax.scan(step, (jnp.ones_like(turn), zero, zero, zero), (coefficients, rates), unroll=3)[0][1:]
+    return jax.lax.scan(step, (jnp.ones_like(turn), zero, zero, zero), (coefficients, jnp.asarray(rates)), unroll=3)[0][
+        1:
+    ]

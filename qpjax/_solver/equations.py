@@ -102,7 +102,6 @@ class Equations:
 
 def shifted(model: Model, shift: Float[ArrayLike, "2"]) -> tuple[Model, Complex[Array, " modes"]]:
     """Return the model with its sides as a shifted grid sees them, and the factor by which each mode then turns."""
-    assert model.sides is not None
     harmonics, modes = (
         jnp.exp(2j * np.pi * (np.array(n) @ shift)) for n in (model.cell.harmonics, model.cell.mesh.modes)
     )

@@ -81,7 +81,7 @@ class Model:
     layout: Layout = field(metadata={"static": True})
     cell: Cell
     faces: Face
-    sides: Side | None  # of the curved faces
+    sides: Side  # of the curved faces
     wavenumbers: Complex[Array, " layers"]
     densities: Complex[Array, " layers"]  # relative to the top layer's; permittivities, for light
     incident: Complex[Array, "parts polarizations"]  # at z = 0
@@ -142,7 +142,7 @@ def reach_of(half: Float[Array, "..."], wavenumbers: Complex[Array, " layers"]) 
 
 def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, " layers"]) -> Side:
     """Return the sides of the curved faces."""
-    layers, partners = layout.side_layers, np.array(layout.neighbours(cell.settings).partners)
+    layers, partners = layout.side_layers, np.array(layout.neighbours(cell.settings).partners, int)
     face, sign = pick(faces, layout.curved.repeat(2)), np.tile(SIDES, len(layout.curved))
     high, low = extremes_of(cell, pick(faces, layout.curved)).repeat(2, axis=1)
     top, bottom = jnp.maximum(high, high[partners]), jnp.minimum(low, low[partners])
@@ -181,7 +181,7 @@ def model_of(stack: Stack, wave: PlaneWave, settings: Settings) -> Model:
         layout=layout,
         cell=cell,
         faces=faces,
-        sides=_sides(layout, cell, faces, wavenumbers) if len(layout.curved) else None,
+        sides=_sides(layout, cell, faces, wavenumbers),
         wavenumbers=wavenumbers,
         densities=layout.physics.relative_densities(wavenumbers, jnp.asarray(stack.densities)),
         incident=layout.physics.incident(polar, azimuth),

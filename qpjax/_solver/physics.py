@@ -22,7 +22,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 Field = Complex[Array, "parts modes"]
 Matrix = Complex[Array, "... modes parts cols"]
@@ -32,8 +32,8 @@ class Frame(NamedTuple):
     """What the conditions need to know of a face's shape. Products are taken at the nodes of a grid."""
 
     kappa: Float[Array, "2 modes"]
-    slope_x: Float[ArrayLike, "*nodes"]
-    slope_y: Float[ArrayLike, "*nodes"]
+    slope_x: Float[Array, "*nodes"] | float
+    slope_y: Float[Array, "*nodes"] | float
     to_nodes: Callable[[Array], Array]
     to_modes: Callable[[Array], Array]
 

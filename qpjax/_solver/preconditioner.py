@@ -63,10 +63,8 @@ def curved_row(
         return own, across.potentials * jnp.asarray(neighbours.has_partner)[index]
 
     frame = frame_of(cell, relief_of(cell, pick(model.sides, index[0]).face, cell.mesh.counts), modes)
-    junction = pick(junctions_of(model), face)
-    return block_row(
-        model.layout.physics, frame, junction, *jax.lax.map(blocks, index), links[1 + index, ..., : len(modes)]
-    )
+    junction, (own, across) = pick(junctions_of(model), face), jax.lax.map(blocks, index)
+    return block_row(model.layout.physics, frame, junction, own, across, links[1 + index, ..., : len(modes)])
 
 
 class Preconditioner(NamedTuple):

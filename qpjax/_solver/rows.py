@@ -47,7 +47,7 @@ def block_row(
         acting = on_value + matmul(matrix[:, 1], derivatives)
         identities, leaving, traces = jnp.split(acting, [2 * modes, 3 * modes], axis=1)
         receive = own.receive.reshape(2 * modes, modes)
-        identities -= matmul(receive, sum(links[0, :, q, :, None] * leaving[q] for q in range(parts)))
+        identities -= matmul(receive, (links[0, ..., None] * leaving).sum(axis=1))
         taken = [(receive[:, None] * links[1, :, None]).reshape(parts, 2 * modes, -1)]
         if across is not None:
             taken.append(_each_part(across.reshape(2 * modes, -1), parts).reshape(parts, 2 * modes, -1))

@@ -63,8 +63,8 @@ def scatter(
     equations: Equations,
     preconditioner: Preconditioner,
     jones: Complex[Array, " polarizations"],
-    guess: Unknowns,
-    kept: Bool[Array, " modes"],
+    guess: Complex[Array | np.ndarray, "faces parts 2 modes"],
+    kept: Bool[Array | np.ndarray, " modes"],
     tol: Float[ArrayLike, ""],
 ) -> Scattering:
     """Return the answer on the `kept` modes, by GMRES from a `guess` at the scaled unknowns."""

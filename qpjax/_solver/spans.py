@@ -54,7 +54,7 @@ def _planes(model: Model, orders: Orders) -> Float[Array, "faces 2 modes"]:
     """Return the height from which each order's waves are measured, above and below each face."""
     layout, sides = model.layout, model.sides
     planes = jnp.broadcast_to(model.faces.mean[:, None, None], (layout.faces, 2, orders.beta.shape[1]))
-    if sides is None:
+    if not len(layout.curved):
         return planes
     grazes = pick(orders, layout.side_layers).grazes(sides.reach[:, None])
     curved = sides.centre[:, None] + jnp.where(grazes, 0, (sides.sign * sides.crest)[:, None])
@@ -93,7 +93,7 @@ def _end_states(model: Model, orders: Orders, a: Matrix, b: Matrix) -> tuple[Mat
     layout, physics, top = model.layout, model.layout.physics, model.cell.top_wavenumber
     layers = np.array([0, *layout.side_layers, layout.layers - 1])
     outer, gamma = layers[_OUTER], orders.beta[layers]
-    if model.sides is not None:
+    if len(layout.curved):
         gamma = gamma.at[1:-1].set(pick(orders, layers[1:-1]).gamma(model.sides.reach[:, None]))
     slopes = gamma * (SIDES[:, None] * np.tile(-SIDES, len(layers) // 2))[..., None]
     u, v = physics.state(model.plane, model.densities[layers, None], slopes)
@@ -116,11 +116,11 @@ def _responses(model: Model, ends: _Response, reflection: Matrix, transmission: 
     spans = np.searchsorted(layout.curved, layers)
     starts = np.diff(spans, axis=0, prepend=-1) != 0
 
-    def through_layer(behind: _Response, layer: tuple[Array, Array, Array]) -> tuple[_Response, _Response]:
+    def through_layer(behind: _Response, layer: tuple) -> tuple[_Response, _Response]:
         index, end, is_start = layer
         r, t = reflection[index], transmission[index]
         behind = jax.tree.map(lambda new, old: jnp.where(is_start[:, None, None, None], new[end], old), ends, behind)
-        onward = matmul(t, inverse(np.eye(r.shape[-1]) - matmul(behind.reflection, r)))
+        onward = matmul(t, inverse(jnp.eye(r.shape[-1]) - matmul(behind.reflection, r)))
         ahead = _Response(r + matmul(matmul(onward, behind.reflection), t), matmul(onward, behind.source))
         return ahead, ahead
 
@@ -131,7 +131,7 @@ def _responses(model: Model, ends: _Response, reflection: Matrix, transmission: 
 def spans_of(model: Model, rounding: Float[ArrayLike, ""] = 0.0) -> Spans:
     """Return the spans. Solving again with a few units of `rounding` shows what that grows to."""
     layout, physics, plane = model.layout, model.layout.physics, model.plane
-    count, top, identity = layout.layers, plane.top, np.eye(physics.parts)
+    count, top, identity = layout.layers, plane.top, jnp.eye(physics.parts)
     orders = orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
     planes, (a, b) = _planes(model, orders), physics.coefficients(plane, orders.square, model.densities[:, None])
     # Faces that overlap are joined node by node, and nothing lies under a curved wall. Neither has a link.

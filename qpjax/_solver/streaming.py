@@ -20,8 +20,8 @@ def stream(
     model: Model,
     rules: Rules,
     rounding: Float[ArrayLike, ""],
-    columns: Complex[Array, "columns polarizations"],
-    kept: Bool[Array, " modes"],
+    columns: tuple[Complex[Array, " polarizations"], ...],
+    kept: Bool[Array | np.ndarray, " modes"],
 ) -> list[Scattering]:
     """Return the answer on the `kept` modes for each incident wave. Only the last face's traces are right."""
     cell, layout, parts = model.cell, model.layout, model.layout.physics.parts
@@ -42,6 +42,7 @@ def stream(
 
     def row_of(face: Int[Array, ""]) -> BlockRow:
         row = curved_row(moved, spans.links, cell.mesh.modes, kernels_of, face)
+        assert row.from_above is not None and row.from_below is not None
         diagonal = jnp.where(mask[:, None] & mask, row.diagonal, jnp.eye(len(mask)))
         return row._replace(
             diagonal=diagonal, from_above=row.from_above * mask[:, None], from_below=row.from_below * mask[:, None]

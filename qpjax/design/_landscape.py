@@ -50,7 +50,9 @@ def _starts(problems: list[Problem], ladder: Ladder, unknowns: Unknowns) -> list
     ends = np.cumsum([leaf.size for leaf in leaves])
     if ends[-1] != len(unknowns):
         return cold
-    return tree.unflatten(part.reshape(leaf.shape) for part, leaf in zip(np.split(unknowns, ends[:-1]), leaves))
+    return jax.tree.unflatten(
+        tree, [part.reshape(leaf.shape) for part, leaf in zip(np.split(unknowns, ends[:-1]), leaves)]
+    )
 
 
 def estimates_of(solutions: Sequence[Solution]) -> Estimates:
