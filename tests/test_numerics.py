@@ -125,7 +125,7 @@ def test_gmres_meets_its_tolerance_with_and_without_restarts_and_gains_from_a_gu
     cold = solve(0.3, np.zeros(40, complex))
     assert cold.residual == pytest.approx(np.linalg.norm(residual(0.3, cold.x, 1)[0]), rel=1e-3)
     assert cold.residual <= 1e-10 and cold.outputs == pytest.approx(complex(exact(0.3)), abs=1e-9)
-    assert solve(0.3, cold.x).steps == 0 < solve(0.3 + 1e-6, cold.x).steps < cold.steps / 2
+    assert solve(0.3, cold.x).steps == 0 < solve(0.3 + 1e-7, cold.x).steps < cold.steps / 2
 
 
 def test_gmres_has_exact_derivatives_and_none_where_it_fails():

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from problems import glass, wavy
 
+import qpjax as qp
 from qpjax import _answer
 from qpjax._accuracy import memory
 from qpjax._accuracy.policy import policy_for

@@ -13,7 +13,7 @@ from qpjax._accuracy.lattice import coupled_basis, shape_of
 from qpjax._accuracy.plan import Plan, grid_density, resolved_phase, settings_of
 from qpjax._accuracy.survey import Survey, survey_of
 from qpjax._bie.mesh import nominal_lattice
-from qpjax._bie.settings import Coupling
+from qpjax._bie.settings import CLEAR_STEPS, Coupling
 from qpjax._problem.arrays import to_numpy
 from qpjax._problem.harmonics import harmonics
 from qpjax._problem.stack import Stack
@@ -22,7 +22,7 @@ from qpjax._problem.wave import PlaneWave
 Problems = Sequence[tuple[Stack, PlaneWave]]
 
 _LEAST_CLEARANCE = 0.06  # between two reliefs, for them to couple through Rayleigh orders; or else
-_CLEAR_STEPS = 2  # this many grid steps
+_LEAST_STEPS = 2  # this many grid steps
 _SPARE_SECONDS = 0.3  # that a solve may lose to share its compilation
 
 # How a shared plan is rounded up, widest first: the ratio between levels, and the modes' radius at the lowest.
@@ -112,6 +112,12 @@ def _gaps(survey: Survey, geometry: _Geometry, direct: Bool[np.ndarray, " layers
     return gaps
 
 
+def _deepest_slab(geometry: _Geometry, may_overlap: Bool[np.ndarray, " inner"], clearance: float) -> float:
+    lows, highs = geometry.lows, geometry.highs
+    is_shared = may_overlap & (lows[:-1] - highs[1:] < clearance)
+    return float(np.append(highs - lows, (highs[:-1] - lows[1:])[is_shared]).max())
+
+
 def _difficulty(survey: Survey, geometry: _Geometry, half: float) -> float:
     """Return about how many steps of GMRES gain a digit on one face, with the flat stack as preconditioner."""
     k = survey.wavenumbers[survey.wavenumbers.imag < survey.wavenumbers.real]
@@ -143,12 +149,11 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
     curved = np.array(surveys[0].layout.is_curved)
     clearance = np.min([_by_layer(s, g.lows[:-1] - g.highs[1:], np.inf) for s, g in zip(surveys, geometries)], axis=0)
     direct = _by_layer(surveys[0], curved[:-1] & curved[1:], False) & (
-        clearance < min(_LEAST_CLEARANCE, _CLEAR_STEPS * step)
+        clearance < min(_LEAST_CLEARANCE, _LEAST_STEPS * step)
     )
     gaps = np.min([_gaps(s, g, direct) for s, g in zip(surveys, geometries)], axis=0)
     close = direct & (gaps < fine_step * (digits + 2) * log(10) / (2 * pi))
-    shared = direct[1 : len(curved)]
-    half = max(np.append(g.highs - g.lows, (g.highs[:-1] - g.lows[1:])[shared]).max() for g in geometries) / 2
+    half = max(_deepest_slab(g, direct[1 : len(curved)], CLEAR_STEPS * step) for g in geometries) / 2
     is_crossed = ~opaque | (k.real > k.imag) | (k.imag * clearance.clip(1e-9, 1e9) < decay)
     difficulty = max(_difficulty(s, g, half) for s, g in zip(surveys, geometries))
     return replace(

@@ -39,7 +39,7 @@ _BY_DEGREE = ("polynomials", "slopes", "arriving", "sine")
 class Neighbours(NamedTuple):
     """Which sides see each other node by node. It is static."""
 
-    partners: tuple[int, ...]  # for each side, that across the layer if the two overlap, or else itself
+    partners: tuple[int, ...]  # for each side, that across the layer if the two may overlap, or else itself
     targets: tuple[tuple[Pairing, tuple[int, ...]], ...]  # the sides that have each kind of stencil
 
     @property
@@ -114,7 +114,7 @@ def moments_of(cell: Cell, expansion: Expansion, monopoles: Nodal, dipoles: Noda
 class Potentials:
     neighbours: Neighbours = field(metadata={"static": True})
     cell: Cell
-    signs: Float[Array, " sides"]
+    sides: Side
     expansions: Expansion  # with axes for the sides and the parts after any for the degree
     tables: tuple[Float[Array, "waves sides 1 first second"], ...]  # real and imaginary part
     near: dict[Pairing, Columns]  # for the sides that have them
@@ -127,11 +127,11 @@ class Potentials:
         the leaving ones, along with anything else, which is passed on.
         """
         cell, modes, counts, expansions = self.cell, self.cell.mesh.modes, self.cell.mesh.counts, self.expansions
-        signs, neighbours = self.signs[:, None, None], self.neighbours
+        signs, neighbours = self.sides.sign[:, None, None], self.neighbours
         sources = expansions.relief.sources(cell, signs * traces[:, :, 0], -signs * traces[:, :, 1], modes)
         spectra = _spectra(expansions, *sources)
         if neighbours.has_partner.any():
-            spectra += spectra[:, np.array(neighbours.partners)] * neighbours.has_partner[:, None, None, None]
+            spectra += spectra[:, np.array(neighbours.partners)] * self.sides.overlaps[:, None, None, None]
         moments = _against_channels(cell, expansions, spectra)
         leaving = expansions.strength * moments[0]
         arriving, extra = link(leaving)
@@ -174,4 +174,4 @@ def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours)
     expansions, tables = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.map(far, sides))
     expansions = expansions._replace(**{name: jnp.moveaxis(getattr(expansions, name), 2, 0) for name in _BY_DEGREE})
     tables = jnp.moveaxis(tables, 2, 0)
-    return Potentials(neighbours, cell, sides.sign, expansions, (tables.real, tables.imag), near, rules.waves)
+    return Potentials(neighbours, cell, sides, expansions, (tables.real, tables.imag), near, rules.waves)

@@ -5,6 +5,8 @@ from enum import IntEnum
 
 Order = tuple[int, int]
 
+CLEAR_STEPS = 3  # faces with this many grid steps of clear height between them couple as APART, whatever was planned
+
 
 class Coupling(IntEnum):
     """How the two faces of a layer see each other."""

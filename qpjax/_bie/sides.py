@@ -20,6 +20,7 @@ class Side(NamedTuple):
     sign: Float[Array, "*sides"]  # 1 if the layer lies above the face, and else -1
     wavenumber: Complex[Array, "*sides"]
     is_opaque: Bool[Array, "*sides"]
+    overlaps: Bool[Array, "*sides"]  # whether it is joined node by node to the face across the layer
     centre: Float[Array, "*sides"]  # of the slab
     half: Float[Array, "*sides"]  # half its thickness
     crest: Float[Array, "*sides"]  # how far the face reaches from the centre into the layer
@@ -41,4 +42,5 @@ def weights_of(cell: Cell, rules: Rules, pairing: Pairing, target: Side, source:
     if not pairing.is_own:
         difference = Face(*(a - b for a, b in zip(target.face, source.face)))
         gap = difference.mean + jnp.fft.ifft2(spectrum_of(cell, difference, cell.mesh.counts)).real
-    return near_weights(cell, rules.stencils[pairing], target.wavenumber, spectrum, gap)
+    weights = near_weights(cell, rules.stencils[pairing], target.wavenumber, spectrum, gap)
+    return weights if pairing.is_own else weights * target.overlaps

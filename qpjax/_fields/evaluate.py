@@ -20,7 +20,7 @@ from qpjax._fields.rule import TAYLOR_TERMS, Rule
 from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
 from qpjax._solver.equations import frame_of
-from qpjax._solver.model import LEAST_HALF, SIDES, Model, extremes_of, reach_of
+from qpjax._solver.model import SIDES, Model, extremes_of, reach_of, slab_of
 
 Values = Complex[Array, "chunks size cols"]
 
@@ -62,20 +62,21 @@ def _side(model: Model, rule: Rule, job: Int[Array, "2"]) -> Side:
     """Return one side of a face. Both faces of a layer must use one source, so their reach spans the layer."""
     (index, below), layout = job, model.layout
     layer, (high, low) = index + below, extremes_of(model.cell, model.faces)
-    crest = (high[index] - low[index]) / 2
-    half = jnp.maximum(
-        crest, LEAST_HALF * jnp.sqrt(jax.lax.stop_gradient(model.cell.weight)) * bool(len(layout.curved))
+    sign, (centre, half) = (
+        jnp.asarray(SIDES)[below],
+        slab_of(model.cell, model.faces.mean[index], high[index], low[index]),
     )
+    half *= bool(len(layout.curved))  # flat stacks have no grid
     extent = jnp.where(jnp.asarray(layout.is_half_space)[layer], 2 * half, high[layer - 1] - low[layer % layout.faces])
-    mean = model.faces.mean[index]
     return Side(
         face=pick(model.faces, index),
-        sign=jnp.asarray(SIDES)[below],
+        sign=sign,
         wavenumber=model.wavenumbers[layer],
         is_opaque=jnp.asarray(model.cell.settings.opaque)[layer],
-        centre=low[index] + crest + (mean - jax.lax.stop_gradient(mean)),
+        overlaps=jnp.array(False),
+        centre=centre,
         half=half,
-        crest=crest,
+        crest=sign * (jnp.where(sign > 0, high[index], low[index]) - jax.lax.stop_gradient(centre)),
         reach=reach_of(extent / 2 + rule.margin, model.wavenumbers),
     )
 

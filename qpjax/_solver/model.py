@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from qpjax._bie.cell import Cell
 from qpjax._bie.potentials import Neighbours, neighbours_of
 from qpjax._bie.relief import Face, spectrum_of
-from qpjax._bie.settings import Order, Settings
+from qpjax._bie.settings import CLEAR_STEPS, Order, Settings
 from qpjax._bie.sides import Side
 from qpjax._numerics.trees import pick
 from qpjax._problem.arrays import namespace
@@ -135,9 +135,27 @@ def extremes_of(cell: Cell, faces: Face) -> Float[Array, "2 faces"]:
     return jax.lax.map(extremes, stop_gradient(faces)).T
 
 
+def _level(length: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Return a length rounded up by at most 2 %.
+
+    Scales change the answer only by its error, and carry no derivative. They must then stay put under a small change
+    of the input, or derivatives would differ from differences. No round number lies on a step.
+    """
+    return 2 ** ((jnp.ceil(32 * jnp.log2(length) - np.e) + np.e) / 32)
+
+
 def reach_of(half: Float[Array, "..."], wavenumbers: Complex[Array, " layers"]) -> Float[Array, "..."]:
     """Return the reach for heights up to `half` from a centre. This one took the fewest steps of GMRES."""
-    return jnp.maximum(0.85 * half, jnp.minimum(1, 5 / jnp.abs(stop_gradient(wavenumbers)).max()))
+    return _level(jnp.maximum(0.85 * half, jnp.minimum(1, 5 / jnp.abs(stop_gradient(wavenumbers)).max())))
+
+
+def slab_of(
+    cell: Cell, mean: Float[Array, "..."], top: Float[Array, "..."], bottom: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Return the centre of a slab that holds these heights and moves with `mean`, and half its thickness."""
+    least = LEAST_HALF * jnp.sqrt(stop_gradient(cell.weight))
+    half = _level(jnp.maximum(0.505 * (top - bottom), least))
+    return mean + half / 64 * jnp.round(64 * ((top + bottom) / 2 - stop_gradient(mean)) / half), half
 
 
 def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, " layers"]) -> Side:
@@ -145,17 +163,21 @@ def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, 
     layers, partners = layout.side_layers, np.array(layout.neighbours(cell.settings).partners, int)
     face, sign = pick(faces, layout.curved.repeat(2)), np.tile(SIDES, len(layout.curved))
     high, low = extremes_of(cell, pick(faces, layout.curved)).repeat(2, axis=1)
-    top, bottom = jnp.maximum(high, high[partners]), jnp.minimum(low, low[partners])
-    middle, shared = (top + bottom) / 2, (face.mean + face.mean[partners]) / 2
-    half = jnp.maximum((top - bottom) / 2, LEAST_HALF * jnp.sqrt(stop_gradient(cell.weight)))
+    clearance = jnp.where(sign > 0, low[partners] - high, low - high[partners])
+    grid_step = jnp.sqrt(stop_gradient(cell.weight)) * cell.settings.subdivision
+    overlaps = (partners != np.arange(len(partners))) & (clearance < CLEAR_STEPS * grid_step)
+    other = jnp.where(overlaps, partners, np.arange(len(partners)))
+    top, bottom = jnp.maximum(high, high[other]), jnp.minimum(low, low[other])
+    centre, half = slab_of(cell, (face.mean + face.mean[other]) / 2, top, bottom)
     return Side(
         face=face,
         sign=jnp.asarray(sign),
         wavenumber=wavenumbers[layers],
         is_opaque=jnp.asarray(np.array(cell.settings.opaque)[layers]),
-        centre=middle + (shared - stop_gradient(shared)),
+        overlaps=overlaps,
+        centre=centre,
         half=half,
-        crest=(top - bottom) / 2,
+        crest=sign * (jnp.where(sign > 0, top, bottom) - stop_gradient(centre)),
         reach=reach_of(half, wavenumbers),
     )
 

@@ -35,7 +35,7 @@ def _flat_row(model: Model, orders: Orders, kappa: Array, links: Array, face: In
     across = None
     if neighbours.has_partner.any():
         across = blocks(sides, pick(model.sides, jnp.array(neighbours.partners)[index])).potentials
-        across *= jnp.asarray(neighbours.has_partner)[index].reshape(2, 1, 1, 1, 1)
+        across = jnp.where(sides.overlaps.reshape(2, 1, 1, 1, 1), across, 0)
     frame = Frame(kappa[:, None], 0.0, 0.0, jnp.asarray, jnp.asarray)
     junction = pick(junctions_of(model), face)
     return block_row(model.layout.physics, frame, junction, blocks(sides, sides), across, _DAMPING * links[1 + index])
@@ -60,7 +60,7 @@ def curved_row(
         across = curved_block(
             cell, side, partner, table, [w for pairing, w in near.items() if not pairing.is_own], modes
         )
-        return own, across.potentials * jnp.asarray(neighbours.has_partner)[index]
+        return own, jnp.where(side.overlaps, across.potentials, 0)
 
     frame = frame_of(cell, relief_of(cell, pick(model.sides, index[0]).face, cell.mesh.counts), modes)
     junction, (own, across) = pick(junctions_of(model), face), jax.lax.map(blocks, index)

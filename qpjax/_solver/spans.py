@@ -135,11 +135,10 @@ def spans_of(model: Model, rounding: Float[ArrayLike, ""] = 0.0) -> Spans:
     orders = orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
     planes, (a, b) = _planes(model, orders), physics.coefficients(plane, orders.square, model.densities[:, None])
     # Faces that overlap are joined node by node, and nothing lies under a curved wall. Neither has a link.
-    overlaps = layout.neighbours(model.cell.settings).has_partner
-    is_linked = np.pad(~overlaps, 1, constant_values=True)
-    is_linked[-2:] &= not layout.is_wall[layout.curved].any()
+    is_linked = jnp.pad(~model.sides.overlaps, 1, constant_values=True)
+    is_linked &= (np.arange(len(is_linked)) < len(is_linked) - 2) | (not layout.is_wall[layout.curved].any())
     thickness = jnp.pad(planes[:-1, 1] - planes[1:, 0], [(1, 1), (0, 0)])[:count]
-    thickness *= ~np.isin(np.arange(count), layout.side_layers[overlaps])[:, None]
+    thickness *= ~((np.arange(count)[:, None] == layout.side_layers) & model.sides.overlaps).any(axis=1, keepdims=True)
     reflection, transmission = (_rounded(part, rounding) for part in _layers(orders, a, b, thickness, top))
 
     u, v = _end_states(model, orders, a, b)
