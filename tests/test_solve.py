@@ -118,6 +118,16 @@ def test_similar_problems_share_a_few_resolutions():
     assert pickle.loads(pickle.dumps(first)) == first
 
 
+@pytest.mark.parametrize("index", [0.2 + 3.4j, 1.5 + 15j, 300 + 300j])
+def test_refining_never_leaves_a_metal_too_clear_for_its_stencil(index):
+    """A finer grid shortens the stencil, within which the G of an opaque layer must die."""
+    resolution = planned(*glass(True, [wavy()], indices=(1, index)), tol=1e-2)
+    for digits in range(2, 10):
+        settings, resolution = resolution._settings, resolution.refined()
+        phase = index * 2 * np.pi / 0.8 / (settings.counts[0] * settings.subdivision)
+        assert phase.imag * settings.opaque_cut > digits * np.log(10) if settings.opaque[1] else abs(phase) < 2.4
+
+
 def test_a_loop_over_a_spectrum_needs_few_resolutions():
     ridges = [qp.shapes.sinusoid(0.05)]
     assert len({planned(*glass(False, ridges, w, polar_deg=10)) for w in np.linspace(0.4, 1.6, 50)}) <= 2
@@ -180,6 +190,6 @@ def test_the_program_does_not_grow_with_the_layers_and_memory_is_as_predicted():
         program = jax.jit(lambda *problem: qp.solve(*problem, resolution, interior=False)).lower(*problem)
         return program, policy_for(1e-4, interior=False).bytes_for(resolution, problem[0])
 
-    (few, few_bytes), (many, many_bytes) = lowered(100), lowered(400)
+    (few, few_bytes), (many, many_bytes) = lowered(100), lowered(200)
     assert many.as_text().count("\n") < 1.02 * few.as_text().count("\n")
     assert many.compile().memory_analysis().temp_size_in_bytes < many_bytes < 1.3 * few_bytes

@@ -138,13 +138,10 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
     k, bloch = np.array([s.wavenumbers for s in surveys]), max(float(np.linalg.norm(s.bloch)) for s in surveys)
     step = 1 / grid_density(modes + ring, digits)
 
-    # A layer is opaque if the grid cannot resolve it, and if G dies within the polar rule's window.
-    finest = min(step, resolved_phase(digits) / max(abs(k[k.imag * step < 1]).max(), 1e-9))
-    opaque = (k.imag * finest * (1.5 * digits + 1.5) > decay).all(axis=0)
+    # A layer counts as opaque if its G dies within a few wavelengths of its own, and a few steps of the grid.
+    opaque = ((k.imag > 0.5 * k.real) & (k.imag * step > 0.7) & (abs(k) > 2 * abs(k[:, :1]))).all(axis=0)
     wavenumber = float(abs(k[:, ~opaque]).max())
     fine_step = min(step, resolved_phase(digits) / wavenumber)
-    opaque &= (k.imag * fine_step * (1.5 * digits + 1.5) > decay).all(axis=0)
-    wavenumber = float(abs(k[:, ~opaque]).max())
 
     curved = np.array(surveys[0].layout.is_curved)
     clearance = np.min([_by_layer(s, g.lows[:-1] - g.highs[1:], np.inf) for s, g in zip(surveys, geometries)], axis=0)
@@ -165,6 +162,8 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
         modes=_level(modes, 2 ** (1 / 16), 1),
         ring=_level(ring, 2 ** (1 / 8), 1.01),
         wavenumber=_level(wavenumber, 2 ** (1 / 16), 1),
+        opaque_wavenumber=_level(float(abs(k[:, opaque]).max(initial=0)), 2 ** (1 / 8), 1),
+        absorption=1 / _level(1 / k[:, opaque].imag.min(initial=1e9), 2 ** (1 / 8), 1e-9),
         bloch=_level(bloch, 2 ** (1 / 4), 1),
         vertical=_level(float(abs(k[is_crossed]).max()), 2 ** (1 / 16), 1),
         slope=_level(max(g.slope for g in geometries), 2 ** (1 / 8), 0.01),
@@ -184,6 +183,8 @@ def _rounded(plan: Plan, ratio: float, least: float) -> Plan:
         modes=modes,
         ring=_level(plan.ring, 2, max(0.15 * modes, 1.01)),
         wavenumber=wavenumber,
+        opaque_wavenumber=_level(plan.opaque_wavenumber, ratio, 1),
+        absorption=1 / _level(1 / plan.absorption, ratio, 1e-9),
         bloch=_level(plan.bloch, 2, wavenumber / 2),
         vertical=_level(plan.vertical, ratio, wavenumber),
         slope=_level(plan.slope, ratio, 1),

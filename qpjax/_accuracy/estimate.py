@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from qpjax._bie.mesh import fft_orders
 from qpjax._bie.orders import orders_in
-from qpjax._bie.quadrature import window_radius
 from qpjax._bie.relief import Face, relief_of
 from qpjax._numerics.trees import pick
 from qpjax._solver.model import Model
@@ -65,7 +64,7 @@ def _unresolved(model: Model) -> Float[Array, ""]:
     if not settings.basis:
         return jnp.zeros(())
     phases = model.sides.wavenumber * jnp.sqrt(model.cell.weight)
-    reaching = 0.0 if settings.polar is None else jnp.exp(-phases.imag * window_radius(settings.polar))
+    reaching = jnp.exp(-phases.imag * (settings.opaque_cut + 1))
     return jnp.where(model.sides.is_opaque, reaching, jnp.where(jnp.abs(phases) > _UNRESOLVED, np.inf, 0)).max()
 
 

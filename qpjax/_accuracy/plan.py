@@ -6,12 +6,13 @@ measurements. Accuracy never rests on them: every solve estimates its own error.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import asinh, ceil, hypot, log, pi, sqrt
+from math import asinh, ceil, hypot, inf, log, pi, sqrt
 
 import numpy as np
 
 from qpjax._accuracy.cost import Workload, seconds_for, steps_for, unknowns_per_face
 from qpjax._bie.mesh import nominal_lattice
+from qpjax._bie.quadrature import window_radius
 from qpjax._bie.settings import Coupling, Order, PolarRule, Settings, ZetaRule
 from qpjax._solver.model import LEAST_HALF
 
@@ -19,6 +20,7 @@ MOST_DIGITS = 14
 
 _MOST_FACTORED = 2500  # unknowns of a face in the block LU
 _MOST_VECTORS = 400
+_WIDEST_CUT = 1.7  # of an opaque layer's stencil, over the polar rule's window
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Plan:
     modes: float = 0.0  # radius of those that the traces need
     ring: float = 0.0  # width of the ring beyond, which the estimate of the error takes away
     wavenumber: float = 0.0  # the largest in size, of a layer that is not opaque
+    opaque_wavenumber: float = 0.0  # the largest in size, of those that are
+    absorption: float = inf  # the least imaginary part, of those that are
     bloch: float = 0.0  # the length of the Bloch vector
     vertical: float = 0.0  # the largest rate at which a wave that matters changes with height
     slope: float = 0.0
@@ -103,7 +107,7 @@ def _angular(digits: int, stretch: float) -> float:
 def series_terms(digits: int, vertical: float, half: float, cut_length: float) -> int:
     """Return the polynomials that the far table needs. It is singular where the height is i times `cut_length`."""
     decay, phase = digits * log(10), vertical * half
-    singular = max(decay - 1.6, 4) / min(1.4 * asinh(cut_length / half), 1.5) + min(phase, 4 + 0.75 * (phase - 4))
+    singular = max(decay - 1.6, 4) / min(1.4 * asinh(cut_length / half), 1.5) + min(phase, 4 + 0.95 * (phase - 4))
     return ceil(max(singular, phase + (0.85 if phase < 6 else 0.7) * (decay + 2) ** (2 / 3) * phase ** (1 / 3)))
 
 
@@ -115,6 +119,15 @@ def _discretisation(plan: Plan) -> Settings:
         grid_step / subdivision,
         max(digits // 2 + 2 + has_polar, 4 + (plan.wavenumber * grid_step > 0.9)) + 2 * is_ridge,
     )
+    polar = polar_rule(digits, stretch, plan.peak / step)
+    opaque_cut = ceil((digits + 1) * log(10) / (plan.absorption * step))
+    is_resolved = plan.opaque_wavenumber * step <= resolved_phase(digits)
+    if any(plan.opaque) and (is_resolved or opaque_cut > _WIDEST_CUT * window_radius(polar)):
+        # On a grid this fine, the opaque layers are better solved like any other.
+        k, clear = plan.opaque_wavenumber, (False,) * len(plan.opaque)
+        return _discretisation(
+            replace(plan, opaque=clear, wavenumber=max(plan.wavenumber, k), vertical=max(plan.vertical, k))
+        )
     cut = max(stencil, min(2 * stencil, stencil * subdivision // 2))
     needed = series_terms(digits, plan.vertical, max(plan.half, LEAST_HALF * step), (cut + 1) * step)
     degree = needed + max(needed // 19, 2) + 3 * is_ridge + 2 * any(plan.couplings)
@@ -131,6 +144,7 @@ def _discretisation(plan: Plan) -> Settings:
         subdivision=subdivision,
         stencil=stencil,
         cut=cut,
+        opaque_cut=max(opaque_cut, int(window_radius(polar))) * any(plan.opaque),
         band=round(min(0.25 + 0.45 * min(plan.wavenumber, pi * plan.modes) * grid_step, 0.9), 2),
         degree=degree,
         waves=max(ceil(0.8 * degree + 1), 2 * digits + 3) + 2 * is_ridge,
@@ -140,8 +154,8 @@ def _discretisation(plan: Plan) -> Settings:
             taper=min(16 * max(digits, 4), 110),
             reach=0.8 if digits < 9 else 1.0,
         ),
-        polar=polar_rule(digits, stretch, plan.peak / step) if has_polar else None,
-        residual=max(10.0**-digits * float(np.clip(0.006 * open_radius**2, 0.02, 0.02 if is_ridge else 1.5)), 2e-14),
+        polar=polar if has_polar else None,
+        residual=max(10.0**-digits * float(np.clip(0.006 * open_radius**2, 0.02, 0.02 if is_ridge else 1.2)), 2e-14),
     )
 
 

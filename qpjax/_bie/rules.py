@@ -43,7 +43,8 @@ def stencil_radius(settings: Settings, pairing: Pairing) -> int:
         return settings.stencil
     assert settings.polar is not None
     reach = window_radius(settings.polar) / settings.subdivision
-    return max(ceil(reach), ceil(reach / 2) + settings.stencil - 1, settings.stencil)
+    cut = settings.cut if pairing == Pairing.ACROSS_CLOSE else settings.opaque_cut
+    return max(ceil(max(reach, cut / settings.subdivision)), ceil(reach / 2) + settings.stencil - 1, settings.stencil)
 
 
 def _nodes(settings: Settings, pairing: Pairing, is_coarse: bool) -> Nodes:
@@ -53,7 +54,7 @@ def _nodes(settings: Settings, pairing: Pairing, is_coarse: bool) -> Nodes:
         assert settings.zeta is not None
         return joined(trapezoid_nodes(settings.cut), zeta_nodes(settings.zeta, is_coarse))
     assert settings.polar is not None
-    radius = settings.cut if pairing == Pairing.ACROSS_CLOSE else int(window_radius(settings.polar))
+    radius = settings.cut if pairing == Pairing.ACROSS_CLOSE else settings.opaque_cut
     return polar_nodes(settings.polar, radius, pairing.is_own, is_coarse)
 
 

@@ -48,7 +48,7 @@ class Settings:
     basis: tuple[Order, ...]  # the orders that generate all coupled ones: none if flat, one for ridges
     shape: tuple[float, float]  # roughly the second lattice vector, if the first is (1, 0)
     couplings: tuple[Coupling, ...]  # one a layer
-    opaque: tuple[bool, ...]  # one a layer: G dies within the polar rule's window, so nothing else is summed
+    opaque: tuple[bool, ...]  # one a layer: G dies within a few steps, so nothing else is summed
     digits: int = 14  # that each part aims at
     modes: float = 0.0  # radius of the Fourier modes that carry the traces
     ring: float = 0.0  # the least width of those that the estimate of the error takes away
@@ -56,6 +56,7 @@ class Settings:
     subdivision: int = 1  # quadrature steps in a grid step
     stencil: int = 0  # grid steps to each side, within which sources are summed directly
     cut: int = 0  # the same in quadrature steps: the table holds the rest
+    opaque_cut: int = 0  # the same in an opaque layer, which has no table
     band: float = 0.0  # the stencil interpolates best the waves that gain up to this phase in a grid step
     degree: int = 0  # Chebyshev polynomials in height
     waves: int = 0  # cosines in the difference of two heights

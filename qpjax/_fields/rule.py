@@ -56,9 +56,7 @@ def rule_of(resolution: Resolution) -> Rule:
     first, second = (fft_size(_FINER * n) if n > 1 else 1 for n in settings.counts)
     grid_step = float(np.linalg.norm(nominal_lattice(plan.shape)[0])) / first
     step, margin = grid_step / settings.subdivision, min(0.15 * digits / settings.modes, 0.1)
-    cut = settings.cut + 2
-    if settings.polar is not None and any(settings.opaque):
-        cut = max(cut, ceil(window_radius(settings.polar) * first / settings.counts[0]))
+    cut = max(settings.cut + 2, ceil(settings.opaque_cut * first / settings.counts[0]))
     decaying = sqrt(4 * pi * modes * plan.half * digits * log(10))  # the polynomials that the last order's wave needs
     finer = replace(
         settings,
