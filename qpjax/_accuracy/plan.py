@@ -131,7 +131,8 @@ def _discretisation(plan: Plan) -> Settings:
     cut = max(stencil, min(2 * stencil, stencil * subdivision // 2))
     needed = series_terms(digits, plan.vertical, max(plan.half, LEAST_HALF * step), (cut + 1) * step)
     degree = needed + max(needed // 19, 2) + 3 * is_ridge + 2 * any(plan.couplings)
-    open_radius = plan.wavenumber / (2 * pi)
+    # The residual is a norm over all orders, so where many are open each has a small part of it.
+    share = 0.005 if is_ridge else min(max(0.006 * (plan.wavenumber / (2 * pi)) ** 2, 0.02), 1.2)
     return Settings(
         basis=plan.basis,
         shape=plan.shape,
@@ -151,11 +152,11 @@ def _discretisation(plan: Plan) -> Settings:
         zeta=ZetaRule(
             order=11 if digits < 6 else 13,
             rays=4 * ceil(max(_angular(digits, stretch) / 2.4, 1.5 + digits / 4) + 0.5),
-            taper=min(16 * max(digits, 4), 110),
-            reach=0.8 if digits < 9 else 1.0,
+            taper=16 * min(max(digits, 4), 11),
+            reach=min(max(0.3 * digits - 1.6, 0.8), 1.7),  # further out, the samples magnify rounding less
         ),
         polar=polar if has_polar else None,
-        residual=max(10.0**-digits * float(np.clip(0.006 * open_radius**2, 0.02, 0.02 if is_ridge else 1.2)), 2e-14),
+        residual=max(10.0**-digits * share, 2e-14),
     )
 
 
