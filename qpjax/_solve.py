@@ -102,19 +102,17 @@ def _meet_tolerance(problems: Problems, policy: Policy, progress: bool) -> Solut
 def _announce(problems: Problems, resolution: Resolution) -> None:
     """Say what is about to happen, if it will take long."""
     settings, work = resolution._settings, workload_of(resolution, problems[0][0])
-    each = seconds_for(settings, work) * (1.5 if work.parts == 1 else 2.5)
-    compiling = _COMPILING * (work.parts**0.4 + 0.7 * (settings.factored > 0)) * bool(work.curved)
+    seconds, is_new = seconds_for(settings, work), not stages_of(settings).is_used
+    compiling = _COMPILING * (work.parts**0.4 + 0.7 * (settings.factored > 0)) * (is_new and work.curved > 0)
     if is_traced(problems):
-        doing, seconds = "tracing a solve", each
-        if not compiling or stages_of(settings).is_used and each < _LONG:
-            return
-        timing = f"about {each:.2g} s a call, after {compiling:.0f} s or more of compiling"
+        doing, timing = "compiling a solve", f"each call should then take about {seconds:.2g} s"
+        is_long = compiling > 0 or seconds >= _LONG
     else:
-        compiling *= not stages_of(settings).is_used
-        doing, seconds = "compiling and solving" if compiling else "solving", len(problems) * each + compiling
-        if seconds < _LONG:
-            return
-        timing = f"about {seconds:.0f} s"
+        seconds = len(problems) * seconds * (1.5 if work.parts == 1 else 2.5) + compiling  # with the estimate
+        doing, timing = "compiling and solving" if compiling else "solving", f"about {seconds:.0f} s"
+        is_long = seconds >= _LONG
+    if not is_long:
+        return
     unknowns = work.curved * unknowns_per_face(settings, work, settings.modes)
     print(f"qpjax: {doing} with {unknowns:,} unknowns; {timing}", file=sys.stderr, flush=True)
 
