@@ -157,6 +157,7 @@ def _by_gmres(stages: _Stages, start: Start, prepared: _Prepared) -> tuple[list[
     columns = [
         stages.scatter(equations, preconditioner, *column, every, tol) for column in zip(prepared.columns, start)
     ]
+    del equations  # before the coarser ones take as much memory again
     model, _, mixture, kept = stop_gradient(prepared)
     equations, guess = equations_of(model, True), _mixed(tuple(column.unknowns for column in columns))
     return columns, stages.scatter(equations, preconditioner, mixture, guess, kept, TIGHTER * tol)

@@ -6,7 +6,7 @@ measurements. Accuracy never rests on them: every solve estimates its own error.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import asinh, ceil, hypot, inf, log, pi, sqrt
+from math import asinh, ceil, hypot, inf, log, log10, pi, sqrt
 
 import numpy as np
 
@@ -104,7 +104,7 @@ def _angular(digits: int, stretch: float) -> float:
     return (digits + 1) * log(10) / log((stretch + 1) / max(stretch - 1, 1e-3))
 
 
-def series_terms(digits: int, vertical: float, half: float, cut_length: float) -> int:
+def series_terms(digits: float, vertical: float, half: float, cut_length: float) -> int:
     """Return the polynomials that the far table needs. It is singular where the height is i times `cut_length`."""
     decay, phase = digits * log(10), vertical * half
     singular = max(decay - 1.6, 4) / min(1.4 * asinh(cut_length / half), 1.5) + min(phase, 4 + 0.95 * (phase - 4))
@@ -129,7 +129,8 @@ def _discretisation(plan: Plan) -> Settings:
             replace(plan, opaque=clear, wavenumber=max(plan.wavenumber, k), vertical=max(plan.vertical, k))
         )
     cut = max(stencil, min(2 * stencil, stencil * subdivision // 2))
-    needed = series_terms(digits, plan.vertical, max(plan.half, LEAST_HALF * step), (cut + 1) * step)
+    summed = digits + 0.7 * log10(plan.workload.curved)  # the faces' errors add up
+    needed = series_terms(summed, plan.vertical, max(plan.half, LEAST_HALF * step), (cut + 1) * step)
     degree = needed + max(needed // 19, 2) + 3 * is_ridge + 2 * any(plan.couplings)
     # The residual is a norm over all orders, so where many are open each has a small part of it.
     share = 0.005 if is_ridge else min(max(0.006 * (plan.wavenumber / (2 * pi)) ** 2, 0.02), 1.2)

@@ -168,6 +168,7 @@ def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours)
 
     near = {pairing: near_of(pairing, targets) for pairing, targets in neighbours.targets}
 
+    @jax.checkpoint
     def far(side: Side) -> tuple[Expansion, Array]:
         return expansion_of(cell, rules.chebyshev_fit, side), table_of(cell, rules.cosine_fit, side, rules.split)
 

@@ -125,7 +125,7 @@ def by_offset_of(
 
 def by_column(weights_of: Callable[[Int[Array, ""]], Weights], sides: int) -> Columns:
     """Return all sides' weights, as an array for each column and each kernel. XLA reads those without copying."""
-    weights_of = jax.jit(weights_of)  # so that it is traced once
+    weights_of = jax.jit(jax.checkpoint(weights_of))  # so that it is traced once
     rows, cols, _, *counts = weights_of.eval_shape(jnp.zeros((), int)).shape
 
     def add(total: Array, side: Int[Array, ""]) -> tuple[Array, None]:
