@@ -54,7 +54,7 @@ def steps_for(settings: Settings, work: Workload) -> float:
     if settings.factored >= settings.modes:
         return 2
     if settings.factored:
-        return digits * (1.2 + 0.1 * work.difficulty) * work.curved**0.2
+        return digits * (0.8 + 0.1 * work.difficulty) * work.curved**0.1
     return digits * work.difficulty * work.curved**1.1
 
 

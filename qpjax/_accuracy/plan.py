@@ -168,7 +168,7 @@ def settings_of(plan: Plan) -> Settings:
         return Settings((), plan.shape, plan.couplings, plan.opaque)
     plain, work = _discretisation(plan), plan.workload
     open_radius = (plan.wavenumber + plan.bloch) / (2 * pi)
-    choices = [replace(plain, factored=radius) for radius in (0.0, min(open_radius + 0.5, plain.modes), plain.modes)]
+    choices = [replace(plain, factored=radius) for radius in (0.0, min(open_radius + 1.5, plain.modes), plain.modes)]
     choices = [one for one in choices if unknowns_per_face(one, work, one.factored) <= _MOST_FACTORED]
     # A shared plan is for a few solves, which also wait for the block LU to compile.
     best = min(choices, key=lambda one: seconds_for(one, work) + plan.is_shared * 1.5 * (one.factored > 0))

@@ -64,8 +64,8 @@ def flat_block(target: Side, source: Side, orders: Orders) -> Block:
     )
 
 
-def _strides(counts: tuple[int, int], modes: Int[np.ndarray, "modes 2"]) -> tuple[int, int]:
-    """Return the longest strides over the grid that still leave enough targets for these modes."""
+def strides_for(counts: tuple[int, int], modes: Int[np.ndarray, "modes 2"]) -> tuple[int, int]:
+    """Return the longest strides over the grid that leave enough targets for a rough block on these modes."""
     least = 2.4 * abs(modes).max(axis=0) + 0.5
     first, second = (
         max(s for s in range(1, n + 1) if n % s == 0 and (s == 1 or n // s >= m)) for n, m in zip(counts, least)
@@ -80,9 +80,10 @@ def curved_block(
     table: Complex[Array, "waves first second"],
     near: list[Weights],
     modes: Int[np.ndarray, "modes 2"],
+    strides: tuple[int, int],
 ) -> Block:
-    """Return the block on some modes. It has every source node, but no more targets than those modes need."""
-    counts, (step_x, step_y) = cell.mesh.counts, _strides(cell.mesh.counts, modes)
+    """Return the block on some modes. Every node is a source, and the targets lie `strides` nodes apart."""
+    counts, (step_x, step_y) = cell.mesh.counts, strides
     at_target, at_source = (
         relief._replace(height=relief.height + (side.face.mean - target.centre))
         for side in (target, source)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._bie.blocks import curved_block, flat_block
+from qpjax._bie.blocks import curved_block, flat_block, strides_for
 from qpjax._bie.orders import Orders, orders_in
 from qpjax._bie.relief import relief_of
 from qpjax._bie.rules import Pairing
@@ -45,6 +45,7 @@ def curved_row(
     model: Model,
     links: Complex[Array, "ends 2 parts parts modes"],
     modes: Int[np.ndarray, "modes 2"],
+    strides: tuple[int, int],
     kernels_of: Callable[[Int[Array, ""]], tuple[Array, dict[Pairing, Weights]]],
     face: Int[Array, ""],
 ) -> BlockRow:
@@ -53,12 +54,14 @@ def curved_row(
 
     def blocks(index: Int[Array, ""]) -> tuple:
         side, (table, near) = pick(model.sides, index), kernels_of(index)
-        own = curved_block(cell, side, side, table, [w for pairing, w in near.items() if pairing.is_own], modes)
+        own = curved_block(
+            cell, side, side, table, [w for pairing, w in near.items() if pairing.is_own], modes, strides
+        )
         if not neighbours.has_partner.any():
             return own, None
         partner = pick(model.sides, jnp.array(neighbours.partners)[index])
         across = curved_block(
-            cell, side, partner, table, [w for pairing, w in near.items() if not pairing.is_own], modes
+            cell, side, partner, table, [w for pairing, w in near.items() if not pairing.is_own], modes, strides
         )
         return own, jnp.where(side.overlaps, across.potentials, 0)
 
@@ -108,7 +111,9 @@ def preconditioner_of(equations: Equations) -> Preconditioner:
         return jax.lax.complex(*pick(potentials.tables, np.s_[:, side, 0])), near
 
     if len(low):
-        curved = factorize(partial(curved_row, model, links, low, kernels_of), faces)
+        curved = factorize(
+            partial(curved_row, model, links, low, strides_for(cell.mesh.counts, low), kernels_of), faces
+        )
     if len(high):
         orders = orders_in(cell, model.wavenumbers[model.layout.side_layers, None], high[:, None, None])
         each = jax.vmap(lambda *order: factorize(partial(_flat_row, model, *order), faces), (0, 0, -2))

@@ -41,7 +41,7 @@ def stream(
         return table_of(cell, rules.cosine_fit, side, rules.split), near
 
     def row_of(face: Int[Array, ""]) -> BlockRow:
-        row = curved_row(moved, spans.links, cell.mesh.modes, kernels_of, face)
+        row = curved_row(moved, spans.links, cell.mesh.modes, (1, 1), kernels_of, face)
         assert row.from_above is not None and row.from_below is not None
         diagonal = jnp.where(mask[:, None] & mask, row.diagonal, jnp.eye(len(mask)))
         return row._replace(
