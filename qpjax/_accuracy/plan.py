@@ -52,9 +52,9 @@ class Plan:
 
 
 def fft_size(least: float) -> int:
-    """Return the first even number from `least` that has no prime factor above 7."""
+    """Return the first even number from `least` that has no prime factor above 7. On a tiny grid any will do."""
     size = max(2 * ceil(least / 2 - 1e-9), 4)
-    while 210**30 % size:
+    while size > 26 and 210**30 % size:
         size += 2
     return size
 

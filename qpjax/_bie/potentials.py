@@ -8,7 +8,7 @@ The same transforms give each side's *leaving* waves, and take in the *arriving*
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -23,7 +23,7 @@ from qpjax._bie.relief import Modal, Nodal, Relief, relief_of
 from qpjax._bie.rules import Pairing, Rules, pairings_in
 from qpjax._bie.settings import Coupling, Settings
 from qpjax._bie.sides import Side, table_of, weights_of
-from qpjax._bie.stencil import Columns, by_column, near_sum
+from qpjax._bie.stencil import Columns, Packed, by_column, near_sum, packed
 from qpjax._numerics.linalg import real_matmul, scaled
 from qpjax._numerics.series import chebyshev_basis, chebyshev_nodes
 from qpjax._numerics.trees import pick
@@ -117,8 +117,17 @@ class Potentials:
     sides: Side
     expansions: Expansion  # with axes for the sides and the parts after any for the degree
     tables: tuple[Float[Array, "waves sides 1 first second"], ...]  # real and imaginary part
-    near: dict[Pairing, Columns]  # for the sides that have them
+    near: dict[Pairing, Packed]  # for the sides that have them
     waves: Float[Array, "2*waves degree"]
+    columns: dict[Pairing, Columns] = field(default_factory=dict)
+
+    def unpacked(self) -> "Potentials":
+        """Return the potentials ready for `apply`.
+
+        Call this in the program that applies them. Its temporaries share one allocation, whereas dozens of large
+        results would stay with the C allocator after they are freed.
+        """
+        return replace(self, near={}, columns={pairing: by_column(weights) for pairing, weights in self.near.items()})
 
     def apply(self, traces: Traces, link: Callable[[Amplitudes], tuple[Amplitudes, Extra]]) -> tuple[Traces, Extra]:
         """Return what Green's identity leaves over on each side: zero, if these are the traces of a field.
@@ -143,9 +152,9 @@ class Potentials:
         fields = [scaled(terms, basis).sum(axis=0) for basis in (expansions.polynomials, expansions.slopes)]
         for pairing, targets in neighbours.targets:
             if pairing.is_own and len(targets) == len(traces):
-                fields = list(map(jnp.add, fields, near_sum(self.near[pairing], *sources)))
+                fields = list(map(jnp.add, fields, near_sum(self.columns[pairing], *sources)))
             else:
-                shares = near_sum(self.near[pairing], *pick(sources, neighbours.sources(pairing)))
+                shares = near_sum(self.columns[pairing], *pick(sources, neighbours.sources(pairing)))
                 fields = [total.at[np.array(targets)].add(share) for total, share in zip(fields, shares)]
         return traces / 2 - jnp.stack(expansions.relief.traces(cell, fields[0], fields[1], modes), axis=2), extra
 
@@ -162,9 +171,9 @@ class Potentials:
 
 
 def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours) -> Potentials:
-    def near_of(pairing: Pairing, targets: tuple[int, ...]) -> Columns:
+    def near_of(pairing: Pairing, targets: tuple[int, ...]) -> Packed:
         pairs = pick(sides, np.array(targets)), pick(sides, neighbours.sources(pairing))
-        return by_column(lambda index: weights_of(cell, rules, pairing, *pick(pairs, index)), len(targets))
+        return packed(lambda index: weights_of(cell, rules, pairing, *pick(pairs, index)), len(targets))
 
     near = {pairing: near_of(pairing, targets) for pairing, targets in neighbours.targets}
 

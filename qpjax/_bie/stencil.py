@@ -22,6 +22,7 @@ from qpjax._bie.settings import Settings
 from qpjax._numerics.linalg import real_matmul
 
 Weights = Complex[Array, "rows cols 3 first second"]
+Packed = Complex[Array, "cols 3 rows sides*first*second"]
 Columns = list[list[Complex[Array, "rows sides*first*second"]]]
 Nodal = Complex[Array, "sides parts first second"]
 
@@ -123,24 +124,28 @@ def by_offset_of(
     return values
 
 
-def by_column(weights_of: Callable[[Int[Array, ""]], Weights], sides: int) -> Columns:
-    """Return all sides' weights, as an array for each column and each kernel. XLA reads those without copying."""
-    weights_of = jax.jit(jax.checkpoint(weights_of))  # so that it is traced once
-    rows, cols, _, *counts = weights_of.eval_shape(jnp.zeros((), int)).shape
+def packed(weights_of: Callable[[Int[Array, ""]], Weights], sides: int) -> Packed:
+    """Return the weights of all sides, which are made one side at a time."""
+    weights_of = jax.jit(jax.checkpoint(weights_of))  # under jit, so that it is traced once
+    rows, cols, _, first, second = weights_of.eval_shape(jnp.zeros((), int)).shape
 
     def add(total: Array, side: Int[Array, ""]) -> tuple[Array, None]:
-        weights = weights_of(side).transpose(1, 2, 0, 3, 4).reshape(len(total), -1)
-        return jax.lax.dynamic_update_slice_in_dim(total, weights, side * weights.shape[1], 1), None
+        weights = weights_of(side).transpose(1, 2, 0, 3, 4).reshape(cols, 3, rows, -1)
+        return jax.lax.dynamic_update_slice_in_dim(total, weights, side * first * second, 3), None
 
-    total = jnp.zeros((3 * cols * rows, sides * np.prod(counts)), complex)
-    arrays = jnp.split(jax.lax.scan(add, total, jnp.arange(sides))[0], 3 * cols)
-    return [arrays[3 * col : 3 * col + 3] for col in range(cols)]
+    return jax.lax.scan(add, jnp.zeros((cols, 3, rows, sides * first * second), complex), jnp.arange(sides))[0]
 
 
-def of_side(columns: Columns, side: Int[Array, ""], counts: tuple[int, int]) -> Weights:
+def of_side(weights: Packed, side: Int[Array, ""], counts: tuple[int, int]) -> Weights:
     size = counts[0] * counts[1]
-    arrays = [jax.lax.dynamic_slice_in_dim(kernel, side * size, size, 1) for column in columns for kernel in column]
-    return jnp.stack(arrays, axis=1).reshape(-1, len(columns), 3, *counts)
+    own = jax.lax.dynamic_slice_in_dim(weights, side * size, size, 3)
+    return own.reshape(*own.shape[:3], *counts).transpose(2, 0, 1, 3, 4)
+
+
+def by_column(weights: Packed) -> Columns:
+    """Return an array for each column of the stencil and each kernel. In a loop, XLA reads those without copying."""
+    arrays = jnp.split(weights.reshape(-1, weights.shape[3]), 3 * len(weights))
+    return [arrays[3 * col : 3 * col + 3] for col in range(len(weights))]
 
 
 def near_sum(columns: Columns, monopoles: Nodal, dipoles: Nodal) -> tuple[Nodal, Nodal]:

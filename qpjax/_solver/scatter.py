@@ -1,5 +1,6 @@
 """The answer to one incident wave."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -69,6 +70,7 @@ def scatter(
 ) -> Scattering:
     """Return the answer on the `kept` modes, by GMRES from a `guess` at the scaled unknowns."""
     model, spans = equations.model, equations.spans
+    equations = replace(equations, potentials=equations.potentials.unpacked())
     parameters = equations, preconditioner, incident_waves(model, spans, jones), kept
     start = stop_gradient(jnp.where(kept, guess, 0)).ravel()
     x, (amplitudes, sent), residual, steps = gmres.solve(_residual, model.cell.settings.vectors, parameters, start, tol)
