@@ -100,7 +100,7 @@ def fmmax(run: Run, job: str) -> None:
 
 
 def wide(run: Run, _: str) -> None:
-    """Solve a cell four wavelengths wide by both. Errors are from qpjax at 1e-6, which fmmax is seen to approach."""
+    """Solve a cell four wavelengths wide by both. Errors are differences from qpjax at 1e-6."""
     from benchmarks.staircase import Staircase
 
     problem = cases.diffuser(2 if run.quick else 4, is_light=True)

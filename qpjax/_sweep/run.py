@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Generator, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from qpjax._accuracy.policy import policy_for
@@ -22,6 +23,8 @@ from qpjax._sweep.workers import as_executor, is_spread, run_tasks, task_for
 
 if TYPE_CHECKING:
     import xarray
+
+_MANY = 10  # solves; a sweep of this many repays the compilation of a resolution that fits it tightly
 
 
 def sweep(
@@ -56,6 +59,7 @@ def sweep(
     tol, interior = policy.tol, policy.interior
     require_free_names(grid)
     built, total = build_all(build, grid), math.prod(shape_of(grid))
+    policy = replace(policy, is_shared=len(built.jobs) < _MANY)
     identity = {"tol": tol, "interior": interior, "axes": {axis.name: axis.labels.tolist() for axis in grid}}
     saved = Checkpoint(checkpoint, identity, built.digests)
     with Progress("sweep", total, done=len(saved.readings) + len(built.failures), enabled=progress) as shown:
