@@ -1,5 +1,6 @@
 """A problem as the solver sees it: on the working cell, in the solver's unit of length."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -141,7 +142,7 @@ def _level(length: Float[Array, "..."]) -> Float[Array, "..."]:
     Scales change the answer only by its error, and carry no derivative. They must then stay put under a small change
     of the input, or derivatives would differ from differences. No round number lies on a step.
     """
-    return 2 ** ((jnp.ceil(32 * jnp.log2(length) - np.e) + np.e) / 32)
+    return 2 ** ((jnp.ceil(32 * jnp.log2(length) - math.e) + math.e) / 32)
 
 
 def reach_of(half: Float[Array, "..."], wavenumbers: Complex[Array, " layers"]) -> Float[Array, "..."]:
