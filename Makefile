@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 QUICK := OPENBLAS_NUM_THREADS=1 XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false \
 	--xla_cpu_parallel_codegen_split_count=1"
 
-.PHONY: demo test lock
+.PHONY: demo test test-versions test-oldest test-newest lock
 
 demo: .venv/.core
 	$(BIN)/python optimize/beam_splitter.py
@@ -16,6 +16,17 @@ test: .venv/.test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(QUICK) $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# These need uv, which also fetches the Python that each asks for.
+NEWEST_PYTHON ?= 3.14
+TESTS ?= tests
+test-versions: test-oldest test-newest
+test-oldest: VERSIONS := --python 3.11 --resolution lowest-direct
+test-newest: VERSIONS := --python $(NEWEST_PYTHON) --resolution highest
+test-oldest test-newest:
+	uv venv --quiet --clear $(wordlist 1,2,$(VERSIONS)) .venv-$@
+	uv pip install --quiet --python .venv-$@ $(wordlist 3,4,$(VERSIONS)) --editable '.[test,instruments]'
+	$(QUICK) .venv-$@/bin/pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 # Needs uv. Keeps the pinned versions that still fit pyproject.toml; `make lock UPGRADE=--upgrade` takes the newest.
 lock:

@@ -20,7 +20,7 @@ import qpjax as qp
 from benchmarks import cases
 from benchmarks.cases import Problem
 from qpjax._accuracy.policy import policy_for
-from qpjax._files.atomic import atomic_path
+from qpjax._io.atomic import atomic_path
 
 VERSION = 1  # of the files of results
 _LONG = 4.0  # seconds; a longer call is not repeated

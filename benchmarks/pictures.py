@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 import qpjax as qp
-from qpjax._files.atomic import atomic_path
+from qpjax._io.atomic import atomic_path
 
 Rows = dict[str, dict[str, Any]]
 

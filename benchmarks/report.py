@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks import pictures, tables
 from benchmarks.measure import VERSION
-from qpjax._files.atomic import atomic_path
+from qpjax._io.atomic import atomic_path
 
 _PAGES = ("benchmarks.md", "paper.md")
 _PLACE = re.compile(r"(<!-- results: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)

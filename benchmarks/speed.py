@@ -9,27 +9,25 @@ import numpy as np
 import qpjax as qp
 from benchmarks import cases
 from benchmarks.measure import Run, planned
-from qpjax._answer import cold_start, stages_of
-from qpjax._bie.rules import rules_of
-from qpjax._solver.equations import Equations
+from qpjax._solver.scatter import cold_start, task_of
+from qpjax._solver.sections.smooth.iterate import iterate
+from qpjax._solver.sections.smooth.solver import equations_of, preconditioner_for
 
 
 def _stage_times(run: Run, problem: cases.Problem, resolution: qp.Resolution) -> dict[str, float]:
     """Return the seconds of each stage of one solve, and the steps of GMRES."""
-    settings, stages, times = resolution._settings, stages_of(resolution._settings), {}
+    settings, times = resolution._settings, {}
 
     def timed(name: str, stage: Any, *inputs: Any) -> Any:
         result, figures = run.time(partial(stage, *inputs))
         times[name] = figures["seconds"]
         return result
 
-    model, columns, *_ = stages.prepare(*problem)
-    rules = rules_of(settings, model.layout.neighbours(settings).pairings, False)
-    potentials = timed("tables and stencils", stages.potentials, model, rules)
-    equations = Equations(model, stages.spans(model, np.float64(0)), *potentials)
-    preconditioner = timed("preconditioner", stages.preconditioner, equations)
-    start = cold_start(problem[0], resolution)[0], np.ones(resolution.modes, bool), np.float64(settings.residual)
-    return {"steps": int(timed("GMRES", stages.scatter, equations, preconditioner, columns[0], *start).steps)} | times
+    task = task_of(settings, *problem)
+    equations = timed("tables and stencils", equations_of, task.model, False)
+    preconditioner = timed("preconditioner", preconditioner_for, equations)
+    start = cold_start(problem[0], settings)[0], np.ones(resolution.modes, bool), np.float64(settings.residual)
+    return {"steps": int(timed("GMRES", iterate, equations, preconditioner, task.excitations[0], *start).steps)} | times
 
 
 def stages(run: Run, job: str) -> None:

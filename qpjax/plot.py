@@ -1,22 +1,27 @@
 """Pictures of designs and solutions. Each function draws on `ax`, or on a new figure, and returns the axis."""
 
+import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, PyTree
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from qpjax._problem.arrays import as_count, as_real
-from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
-from qpjax._problem.rules import enforce
+from qpjax._problem.arrays import Numbers, as_count, as_real
+from qpjax._problem.lattice import lattice_of
 from qpjax._problem.stack import Stack
 from qpjax._problem.surface import Surface
-from qpjax._solution import Solution
+from qpjax._solution.solution import Solution
+
+if TYPE_CHECKING:
+    import xarray
+
+    from qpjax.design import Result
 
 __all__ = ["field", "history", "orders", "section", "spectrum", "surface"]
 
@@ -26,12 +31,12 @@ _MOST_LABELS = 6
 _SIDES = ("reflected", "transmitted")
 
 
-def history(result: Any, key: str = "value", *, ax: Axes | None = None) -> Axes:
+def history(result: "Result | Mapping[str, np.ndarray]", key: str = "value", *, ax: Axes | None = None) -> Axes:
     """Draw an entry of a design's history by step, with a dotted line at each refinement.
 
     `result` is from `design.run`, or is its `history`. The scale is logarithmic if the values span two decades.
     """
-    entries = getattr(result, "history", result)
+    entries = result if isinstance(result, Mapping) else result.history
     if key not in entries:
         raise ValueError(f"The history has no {key!r}. Use one of {list(entries)}.")
     ax, values, steps = _axis(ax), np.asarray(entries[key]), np.asarray(entries["step"])
@@ -45,15 +50,13 @@ def history(result: Any, key: str = "value", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def surface(surface: Surface, period: Any = 1.0, *, cells: int = 2, ax: Axes | None = None) -> Axes:
+def surface(surface: Surface, period: Numbers = 1.0, *, cells: int = 2, ax: Axes | None = None) -> Axes:
     """Draw a surface's height from above, over `cells` periods each way. `period` is given as for a stack."""
-    period = as_period(period)
-    enforce(period_rules(period))
     along = np.linspace(0, as_count(cells, "cells", 1), min(_count([surface]) * cells, 1024) + 1)
     grid = np.stack(np.meshgrid(along, along, indexing="ij"), axis=-1)
-    x, y = np.moveaxis(grid @ np.asarray(lattice_vectors(period, period.ndim)), -1, 0)
+    x, y = np.moveaxis(grid @ np.asarray(lattice_of(period)), -1, 0)
     ax = _axis(ax)
-    heights = jax.device_get(surface).height(grid[..., 0], grid[..., 1])
+    heights = jax.device_get(surface).height(along[:, None], along)
     mesh = ax.pcolormesh(x, y, heights, shading="gouraud", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="height")
     ax.set(xlabel="x", ylabel="y", aspect="equal")
@@ -80,7 +83,13 @@ def section(stack: Stack, *, t: float = 0.0, cells: int = 2, ax: Axes | None = N
     return ax
 
 
-def spectrum(x: Any, curves: Any, *, xlabel: str = "wavelength", ax: Axes | None = None) -> Axes:
+def spectrum(
+    x: Numbers,
+    curves: "Mapping[str, Numbers] | Sequence[Solution] | Solution | xarray.Dataset",
+    *,
+    xlabel: str = "wavelength",
+    ax: Axes | None = None,
+) -> Axes:
     """Draw shares of the power against `x`.
 
     `curves` maps labels to arrays; or it is a list of solutions, a batched solution or a sweep over one axis,
@@ -88,12 +97,14 @@ def spectrum(x: Any, curves: Any, *, xlabel: str = "wavelength", ax: Axes | None
     """
     x = as_real(x, "x", 1)
     if isinstance(curves, Solution) or hasattr(curves, "data_vars"):
-        curves = _shares(curves.reflectance, curves.transmittance)
+        curves = _shares(*operator.attrgetter("reflectance", "transmittance")(curves))
     elif not isinstance(curves, Mapping):
         curves = _shares(*np.array([(one.reflectance, one.transmittance) for one in curves]).reshape(-1, 2).T)
     for label, values in curves.items():
-        if np.shape(values) != x.shape:
-            raise ValueError(f"{label!r} has shape {np.shape(values)}, but `x` has {len(x)} values. Give one for each.")
+        if np.asarray(values).shape != x.shape:
+            raise ValueError(
+                f"{label!r} has shape {np.asarray(values).shape}, but `x` has {len(x)} values. Give one for each."
+            )
     ax = _axis(ax)
     for label, values in curves.items():
         ax.plot(x, np.asarray(values), label=_literal(label))
@@ -109,7 +120,7 @@ def orders(
     _require_single(solution)
     if side not in (None, *_SIDES):
         raise ValueError(f'`side` must be "reflected", "transmitted" or None, but is {side!r}.')
-    bars: dict[str, dict[Any, float]] = {}
+    bars: dict[str, dict[tuple[int, int], float]] = {}
     for name in _SIDES if side is None else [side]:
         waves = getattr(solution, name)
         shares = {order: float(waves.efficiency(order)) for order in waves.orders}
@@ -158,7 +169,7 @@ def field(
     bottom, top = cut.z_range(margin) if z is None else np.sort(as_real(z, "z", 1))
     x, heights = np.meshgrid(np.linspace(0, cut.x[-1], samples), np.linspace(bottom, top, samples))
     values = _field_values(solution, cut.points(x, heights), part, component)
-    style: dict[str, Any] = (
+    style: dict[str, PyTree] = (
         {"cmap": "RdBu_r", "norm": CenteredNorm()} if part == "real" else {"cmap": "magma", "vmin": 0}
     )
     ax = _axis(ax)
@@ -205,7 +216,7 @@ def _count(surfaces: Sequence[Surface]) -> int:
     return max([_SAMPLES, *(8 * abs(m) for one in surfaces for order in one.orders for m in order)])
 
 
-def _literal(text: Any) -> str:
+def _literal(text: object) -> str:
     """Return text that Matplotlib will not read as a formula."""
     return str(text).replace("$", r"\$")
 
@@ -223,7 +234,7 @@ def _layer_labels(stack: Stack) -> list[str]:
     return [f"{'n' if stack.is_optical else 'k'} = {text}" for text in texts]
 
 
-def _shares(reflectance: Any, transmittance: Any) -> dict[str, np.ndarray]:
+def _shares(reflectance: ArrayLike, transmittance: ArrayLike) -> dict[str, np.ndarray]:
     shares = {"reflectance": np.asarray(reflectance), "transmittance": np.asarray(transmittance)}
     absorbed = np.asarray(1 - sum(shares.values()))
     return shares | ({"absorptance": absorbed} if np.any(absorbed > 1e-3) else {})

@@ -6,14 +6,16 @@ changed the height. The cost of a solve grows steeply with the highest order and
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from qpjax._numerics.fourier import grid, sample
+from qpjax._numerics.trees import namespace
 from qpjax._problem import fourier
-from qpjax._problem.arrays import as_count, as_real, namespace
-from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
+from qpjax._problem.arrays import Numbers, as_count, as_real
+from qpjax._problem.lattice import lattice_of
 from qpjax._problem.rules import each, enforce, finite, positive
 from qpjax._problem.surface import Surface
 
@@ -36,14 +38,19 @@ def egg_box(amplitude: ArrayLike, *, z: ArrayLike = 0.0) -> Surface:
 
 
 def bumps(
-    height: ArrayLike, width: ArrayLike, *, period: Any = 1.0, z: ArrayLike = 0.0, max_order: int | tuple[int, int] = 3
+    height: ArrayLike,
+    width: ArrayLike,
+    *,
+    period: Numbers = 1.0,
+    z: ArrayLike = 0.0,
+    max_order: int | tuple[int, int] = 3,
 ) -> Surface:
     """Return a sum of round Gaussian bumps, one on each lattice point. A negative `height` gives dimples.
 
     `height` is that of a lone bump, and `width` its full width at half height, as a length. Pass the stack's
     `period`, in any of its forms, so that the bumps are round on that lattice.
     """
-    height, width, lattice = _number(height, "height"), as_real(width, "width", 0), _lattice(period)
+    height, width, lattice = _number(height, "height"), as_real(width, "width", 0), lattice_of(period)
     enforce([positive(width, "width")])
     xp = namespace(width, lattice)
     variance = width**2 / (8 * np.log(2))
@@ -108,7 +115,7 @@ def rough(
     correlation_length: ArrayLike,
     *,
     seed: int,
-    period: Any = 1.0,
+    period: Numbers = 1.0,
     z: ArrayLike = 0.0,
     max_order: int | tuple[int, int] = 4,
 ) -> Surface:
@@ -119,7 +126,7 @@ def rough(
     the same surface. `smoothing_error` is taken against the surface with four times the `max_order`.
     """
     rms, length = _not_negative(rms, "rms"), _not_negative(correlation_length, "correlation_length")
-    lattice, seed, top = _lattice(period), as_count(seed, "seed"), fourier.as_max_order(max_order)
+    lattice, seed, top = lattice_of(period), as_count(seed, "seed"), fourier.as_max_order(max_order)
     if top == (0, 0):
         raise ValueError("`max_order` is 0, which leaves no roughness. Make it at least 1.")
     xp = namespace(length, lattice)
@@ -132,12 +139,12 @@ def rough(
     finer = [min(_ROUGH_REFERENCE * order, fourier.LARGEST_ORDER) for order in top]
     orders, many = fourier.half_plane(*top), fourier.half_plane(*finer)
     kept = terms(orders)
-    grid = [max(1, 8 * order) for order in finer]
-    error = abs(fourier.on_grid(many, terms(many), grid) - fourier.on_grid(orders, kept, grid)).max()
+    points = grid(np.maximum(8 * np.array(finer), 1))
+    error = abs(sample(np.array(many + orders), xp.concatenate([terms(many), -kept]), *points)).max()
     return Surface(z, orders, rms * kept.real, -rms * kept.imag)._with_smoothing_error(rms * error)
 
 
-def _rounded(terms: Any, sharp: tuple[Any, Any], height: ArrayLike, rounding: ArrayLike, z: ArrayLike) -> Surface:
+def _rounded(terms: Array, sharp: tuple[Array, Array], height: ArrayLike, rounding: ArrayLike, z: ArrayLike) -> Surface:
     """Return blurred ridges from the terms of orders 1, 2, ... and the samples (s, value) of a unit profile."""
     height, rounding = _number(height, "height"), _not_negative(rounding, "rounding")
     m = _ridge_orders(len(terms))
@@ -158,15 +165,9 @@ def _phases(seed: int, orders: fourier.Orders) -> Complex[np.ndarray, " terms"]:
     return np.exp(2j * np.pi * np.array([key.generate_state(1)[0] / 2**32 for key in keys]))
 
 
-def _wavenumbers_squared(lattice: Any, orders: fourier.Orders) -> Float[Array, " terms"]:
+def _wavenumbers_squared(lattice: Array, orders: fourier.Orders) -> Float[Array, " terms"]:
     reciprocal = 2 * np.pi * namespace(lattice).linalg.inv(lattice).T
     return ((np.array(orders, float).reshape(-1, 2) @ reciprocal) ** 2).sum(axis=1)
-
-
-def _lattice(period: Any) -> Float[Array, "2 2"]:
-    period = as_period(period)
-    enforce(period_rules(period))
-    return lattice_vectors(period, period.ndim)
 
 
 def _number(value: ArrayLike, name: str) -> Float[Array, ""]:
@@ -184,7 +185,7 @@ def _fraction(value: ArrayLike, name: str) -> Float[Array, ""]:
     return _within(value, lambda x: (x > 0) & (x < 1), name, cure)
 
 
-def _within(value: ArrayLike, holds: Any, name: str, cure: str) -> Float[Array, ""]:
+def _within(value: ArrayLike, holds: Callable[[Array], Array], name: str, cure: str) -> Float[Array, ""]:
     number = _number(value, name)
     enforce([each(number, holds, f"`{name}` is {{value}}. {cure}")])
     return number

@@ -14,8 +14,7 @@ from qpjax._accuracy.plan import Plan, grid_density, resolved_phase, settings_of
 from qpjax._accuracy.survey import Survey, survey_of
 from qpjax._bie.mesh import nominal_lattice
 from qpjax._bie.settings import CLEAR_STEPS, Coupling
-from qpjax._problem.arrays import to_numpy
-from qpjax._problem.harmonics import harmonics
+from qpjax._numerics.trees import to_numpy
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 
@@ -205,7 +204,7 @@ def first_plan(problems: Problems, tol: float, is_shared: bool) -> Plan:
     spaced levels that cost little more than it does.
     """
     stack = to_numpy(problems[0][0])
-    basis = coupled_basis(harmonics(stack).orders, np.linalg.inv(stack.lattice).T)
+    basis = coupled_basis(stack._faces.harmonics.orders, np.linalg.inv(stack.lattice).T)
     surveys = [survey_of(stack, wave, basis) for stack, wave in problems]
     layout = surveys[0].layout
     work = Workload(layout.physics.parts, len(layout.curved))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import psutil
 
-from qpjax._errors import AccuracyError
+from qpjax._accuracy.errors import AccuracyError
 
 # For each version of control groups: the folder under their root, the file of the limit, and the entry of
 # memory.stat that counts what cannot be reclaimed.

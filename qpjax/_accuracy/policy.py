@@ -7,9 +7,9 @@ from typing import TypeVar
 
 from qpjax._accuracy.choose import Problems, first_plan
 from qpjax._accuracy.cost import Workload, bytes_for, seconds_for, unknowns_per_face
+from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.memory import free_bytes, reporting_exhaustion
 from qpjax._accuracy.resolution import Resolution, structure_of
-from qpjax._errors import AccuracyError
 from qpjax._problem.arrays import as_positive
 from qpjax._problem.stack import Stack
 from qpjax._solver.model import layout_of

@@ -8,7 +8,6 @@ import jax
 from qpjax._accuracy.plan import Plan, settings_of
 from qpjax._bie.mesh import mesh_of
 from qpjax._bie.settings import Settings
-from qpjax._problem.harmonics import face_orders
 from qpjax._problem.stack import Stack
 
 
@@ -46,7 +45,7 @@ class Resolution:
 
 def structure_of(stack: Stack) -> tuple[tuple, int]:
     """Return what problems must share to share a resolution: their faces' orders and their number of layers."""
-    return face_orders(stack), len(face_orders(stack)) + (stack.backing is None)
+    return stack._faces.orders, len(stack._faces.orders) + (stack.backing is None)
 
 
 def require_fit(resolution: Resolution, stack: Stack) -> None:

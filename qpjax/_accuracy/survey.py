@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from qpjax._bie.settings import Order
-from qpjax._problem.arrays import to_numpy
-from qpjax._problem.harmonics import harmonics
+from qpjax._numerics import fourier
+from qpjax._numerics.trees import to_numpy
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._solver.model import Layout, layout_of, on_basis, working_lattice
@@ -58,17 +58,14 @@ class Survey:
 
     def sample(self, coefficients: Complex[np.ndarray, " harmonics"]) -> tuple[np.ndarray, np.ndarray]:
         """Return a Fourier series over the cell, and the square of its slope."""
-        factors = np.vstack([np.ones(len(self.harmonics)), 1j * (self.harmonics @ self.reciprocal).T])
-        spectrum = np.zeros((3, *self.counts), complex)
-        first, second = (self.harmonics % self.counts).T
-        spectrum[:, first, second] = factors * coefficients
-        height, slope_x, slope_y = np.fft.ifft2(spectrum, norm="forward").real
+        terms = fourier.with_slopes(coefficients, self.harmonics @ self.reciprocal)
+        height, slope_x, slope_y = np.asarray(fourier.sample(self.harmonics, terms, *fourier.grid(self.counts)))
         return height, slope_x**2 + slope_y**2
 
 
 def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...]) -> Survey:
     stack = to_numpy(stack)
-    layout, series, wavenumbers = layout_of(stack), harmonics(stack), np.asarray(stack.wavenumbers)
+    layout, series, wavenumbers = layout_of(stack), stack._faces.harmonics, np.asarray(stack.wavenumbers)
     lattice, unit = map(np.asarray, working_lattice(np.asarray(stack.lattice), wavenumbers[0].real, basis))
     polar, azimuth = np.asarray(wave.polar_rad), np.asarray(wave.azimuth_rad)
     return Survey(

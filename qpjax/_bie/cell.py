@@ -32,6 +32,11 @@ class Cell:
         return mesh_of(self.settings)
 
     @property
+    def orders(self) -> Int[np.ndarray, "harmonics 2"]:
+        """The faces' harmonics, as an array."""
+        return np.array(self.harmonics, int).reshape(-1, 2)
+
+    @property
     def steps(self) -> Float[Array, "2 2"]:
         """One quadrature step along each lattice vector, as rows."""
         return self.lattice / (self.settings.subdivision * self.mesh.divisions[:, None])

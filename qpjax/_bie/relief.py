@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from qpjax._bie.cell import Cell, combine, to_modes, to_nodes, to_spectrum
-from qpjax._bie.mesh import fft_orders
+from qpjax._numerics import fourier
 
 Nodal = Complex[Array, "... first second"]
 Modal = Complex[Array, "... modes"]
@@ -31,7 +31,7 @@ class Face(NamedTuple):
 
 def spectrum_of(cell: Cell, face: Face, counts: tuple[int, int]) -> Complex[Array, "*faces first second"]:
     """Return the FFT of g - mean over a grid."""
-    harmonics, halves = np.array(cell.harmonics, int).reshape(-1, 2), face.coefficients * (np.prod(counts) / 2)
+    harmonics, halves = cell.orders, face.coefficients * (np.prod(counts) / 2)
     return to_spectrum(jnp.concatenate([halves, halves.conj()], axis=-1), np.vstack([harmonics, -harmonics]), counts)
 
 
@@ -69,6 +69,6 @@ class Relief(NamedTuple):
 
 
 def relief_of(cell: Cell, face: Face, counts: tuple[int, int]) -> Relief:
-    x, y = jnp.moveaxis(combine(fft_orders(counts), cell.reciprocal), -1, 0)
-    spectrum = spectrum_of(cell, face, counts)
-    return Relief(*jnp.fft.ifft2(jnp.stack([spectrum * factor for factor in (1, 1j * x, 1j * y, -x * x - y * y)])).real)
+    waves = combine(cell.orders, cell.reciprocal)
+    terms = [*fourier.with_slopes(face.coefficients, waves), -(waves**2).sum(axis=1) * face.coefficients]
+    return Relief(*fourier.sample(cell.orders, jnp.stack(terms), *fourier.grid(counts)))

@@ -10,6 +10,7 @@ from qpjax._bie.ewald import far_table
 from qpjax._bie.relief import Face, spectrum_of
 from qpjax._bie.rules import Pairing, Rules
 from qpjax._bie.stencil import Weights, near_weights
+from qpjax._numerics import fourier
 from qpjax._numerics.series import CosineFit, cosine_samples
 
 
@@ -41,6 +42,6 @@ def weights_of(cell: Cell, rules: Rules, pairing: Pairing, target: Side, source:
     spectrum, gap = spectrum_of(cell, source.face, cell.mesh.counts), None
     if not pairing.is_own:
         difference = Face(*(a - b for a, b in zip(target.face, source.face)))
-        gap = difference.mean + jnp.fft.ifft2(spectrum_of(cell, difference, cell.mesh.counts)).real
+        gap = difference.mean + fourier.sample(cell.orders, difference.coefficients, *fourier.grid(cell.mesh.counts))
     weights = near_weights(cell, rules.stencils[pairing], target.wavenumber, spectrum, gap)
     return weights if pairing.is_own else weights * target.overlaps

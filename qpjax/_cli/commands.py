@@ -6,13 +6,16 @@ import sys
 from enum import StrEnum, auto
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
 import qpjax as qp
 from qpjax._cli import reports
-from qpjax._cli.process import POINTS_FAILED, require_writable, running, tell
+from qpjax._cli.process import BAD_INPUT, POINTS_FAILED, require_writable, running, save_each, tell
+
+if TYPE_CHECKING:
+    from qpjax._io.problem_file.problem import ProblemFile
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -55,11 +58,11 @@ def _options(
     """
 
 
-def _load(file: Path, tol: float | None, may_be_design: bool = False) -> Any:
-    problem: Any
+def _load(file: Path, tol: float | None, may_be_design: bool = False) -> "ProblemFile":
     if may_be_design and file.suffix.lower() == ".json":
         stack, wave = qp.load_design(file)
-        problem = SimpleNamespace(stack=stack, wave=wave, tol=1e-6, files=[file.expanduser()], notes=(), unit="")
+        saved = SimpleNamespace(stack=stack, wave=wave, tol=1e-6, files=[file.expanduser()], notes=(), unit="")
+        problem = cast("ProblemFile", saved)  # as much of one as `solve` and `plot` need
     else:
         problem = qp.load(file)
     for note in problem.notes:
@@ -72,12 +75,12 @@ def _load(file: Path, tol: float | None, may_be_design: bool = False) -> Any:
 def solve(file: File, tol: Tol = None, json: Json = False) -> None:
     """Solve once, and print where the power goes."""
     with running():
-        from qpjax._sweep.reading import read
+        from qpjax._solution.record import record_of
 
         problem = _load(file, tol, may_be_design=True)
         tell(f"solving to tol={problem.tol:g}")
         solution = qp.solve(problem.stack, problem.wave, tol=problem.tol)
-        record = reports.solution_record(read(solution, problem.wave), problem.tol)
+        record = reports.solution_record(record_of(solution, problem.wave), problem.tol)
         if json:
             reports.print_json("solve", record)
         else:
@@ -94,17 +97,18 @@ def sweep(
 ) -> None:
     """Solve at every point of the file's [sweep] table."""
     with running():
-        from qpjax._sweep.save import SUFFIXES
+        from qpjax._io.stored.sweep import SUFFIXES
 
         problem = _load(file, tol)
         require_writable(output or [], SUFFIXES, problem.files, checkpoint)
         dataset = qp.sweep(problem.build, problem.axes, tol=problem.tol, checkpoint=checkpoint)
-        for path in output or []:
-            qp.save_sweep(path, dataset)
+        is_saved = save_each(output or [], lambda path: qp.save_sweep(path, dataset))
         if json:
             reports.print_json("sweep", reports.sweep_record(dataset))
         else:
-            reports.print_sweep(dataset, is_saved=bool(output))
+            reports.print_sweep(dataset, is_saved=bool(output) and is_saved)
+    if not is_saved:
+        raise typer.Exit(BAD_INPUT)
     if dataset.failed.any():
         raise typer.Exit(POINTS_FAILED)
 
@@ -122,16 +126,19 @@ def design(
     with running():
         problem = _load(file, tol)
         require_writable([output] if output else [], [".json"], problem.files, checkpoint)
-        arguments = problem.design | ({"steps": steps} if steps else {})
+        arguments = problem.design
+        arguments["steps"] = steps or arguments["steps"]
         result = qp.design.run(**arguments, checkpoint=checkpoint)
-        if output:
-            qp.save_design(output, *problem.build(**result.params))
+        best = problem.build(**result.params)
+        is_saved = save_each([output] if output else [], lambda path: qp.save_design(path, *best))
         record = {"objective": result.value, "parameters": result.params, "tol": problem.tol}
         record |= {"error_estimate": result.error_estimate, "message": result.message}
         if json:
             reports.print_json("design", record | {"history": result.history})
         else:
             reports.print_design(record)
+    if not is_saved:
+        raise typer.Exit(BAD_INPUT)
 
 
 @app.command()

@@ -5,18 +5,20 @@ import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import qpjax as qp
-from qpjax._files.atomic import atomic_path
+from qpjax._io.atomic import atomic_path
+from qpjax._io.problem_file.problem import ProblemFile
+from qpjax._problem.arrays import Numbers
 
 SUFFIXES = (".png", ".pdf", ".svg")
 _MOST_CURVES = 6  # of each of R and T
 
 
-def draw(path: Path, problem: Any, views: Sequence[str], checkpoint: Path | None) -> None:
+def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Path | None) -> None:
     stack = problem.stack
     solution = functools.cache(lambda: qp.solve(stack, problem.wave, tol=problem.tol))
     curved = next((face for face in stack.interfaces if face.orders), stack.interfaces[0])
@@ -37,7 +39,7 @@ def draw(path: Path, problem: Any, views: Sequence[str], checkpoint: Path | None
         figure.savefig(temporary, dpi=150)
 
 
-def _spectrum(problem: Any, checkpoint: Path | None, ax: Any) -> Any:
+def _spectrum(problem: ProblemFile, checkpoint: Path | None, ax: Axes) -> Axes:
     """Draw R and T along the longest axis of real numbers, with a pair of curves for each value of the others."""
     axes = getattr(problem, "axes", {})
     real = [name for name, values in axes.items() if all(isinstance(value, float) for value in values)]
@@ -48,7 +50,7 @@ def _spectrum(problem: Any, checkpoint: Path | None, ax: Any) -> Any:
     if (count := math.prod(map(len, others.values()))) > _MOST_CURVES:
         raise ValueError(f"The sweep has {count} spectra, and a picture holds {_MOST_CURVES}. Sweep fewer values.")
     dataset = qp.sweep(problem.build, axes, tol=problem.tol, checkpoint=checkpoint).sortby(along)
-    curves: dict[str, Any] = {}
+    curves: dict[str, Numbers] = {}
     for places in itertools.product(*others.values()):
         line = dataset.isel(dict(zip(others, places)))
         label = "".join(f", {name} = {line[name].item()}" for name in others)

@@ -3,13 +3,15 @@
 import contextlib
 import os
 import sys
+import tempfile
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
+import platformdirs
 import typer
 
-from qpjax._errors import AccuracyError
+from qpjax._accuracy.errors import AccuracyError
 
 BAD_INPUT, OUT_OF_REACH, POINTS_FAILED, INTERRUPTED = 2, 3, 4, 130
 
@@ -49,7 +51,7 @@ def _set_up_jax() -> None:
     jax.config.update("jax_enable_x64", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):  # with no home to write to, every run compiles
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qpjax"
+            cache = platformdirs.user_cache_path("qpjax")
             cache.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -72,3 +74,18 @@ def require_writable(
         folder = next(parent for parent in Path(os.path.realpath(path)).parents if parent.exists())
         if path.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise ValueError(f"Cannot write to {path}. Name a file in a folder that you may write to.")
+
+
+def save_each(paths: Iterable[Path], save: Callable[[Path], None]) -> bool:
+    """Save to every path, and return whether all went well. A file that fails goes to a temporary folder."""
+    is_saved = True
+    for path in paths:
+        try:
+            save(path)
+        except Exception as error:  # netCDF's libraries raise many kinds
+            is_saved = False
+            tell(f"error: {path} could not be written: {error}")
+            with contextlib.suppress(Exception):
+                save(spare := Path(tempfile.mkdtemp(prefix="qpjax-"), path.name))
+                tell(f"wrote {spare} in its place")
+    return is_saved

@@ -4,18 +4,23 @@ import itertools
 import json
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import xarray
+
+    from qpjax._solution.record import Record
 
 _JSON_VERSION = 1
 _SIDES = ("reflected", "transmitted")
 _MOST_ROWS = 200
 
 
-def print_json(command: str, record: dict[str, Any]) -> None:
+def print_json(command: str, record: "Record") -> None:
     print(json.dumps(_plain({"format": f"qpjax.{command}", "version": _JSON_VERSION, **record}), allow_nan=False))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Return `value` with lists for arrays, and None for the numbers that JSON lacks."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
@@ -25,17 +30,17 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def solution_record(reading: dict[str, Any], tol: float) -> dict[str, Any]:
-    totals = {name: value for name, value in reading.items() if name not in _SIDES}
-    return totals | {"tol": tol, "orders": {side: _orders(reading[side]) for side in _SIDES}}
+def solution_record(record: "Record", tol: float) -> "Record":
+    totals = {name: value for name, value in record.items() if name not in _SIDES}
+    return totals | {"tol": tol, "orders": {side: _orders(record[side]) for side in _SIDES}}
 
 
-def _orders(side: dict[str, Any]) -> list[dict[str, Any]]:
+def _orders(side: "Record") -> list["Record"]:
     names = [name for name in ("efficiency", "amplitude_real", "amplitude_imag") if name in side]
     return [{"order": order} | {name: side[name][i] for name in names} for i, order in enumerate(side["orders"])]
 
 
-def print_solution(record: dict[str, Any]) -> None:
+def print_solution(record: "Record") -> None:
     share = lambda value: _share(value, record["tol"])
     rows = [(name, share(record[name])) for name in ("reflectance", "transmittance")]
     rows += [(f"absorptance, layer {i}", share(value)) for i, value in enumerate(record["absorptance"]) if value]
@@ -47,15 +52,15 @@ def print_solution(record: dict[str, Any]) -> None:
     _print_table([("order", *_SIDES), *((str(order), *(side.get(order, "") for side in sides)) for order in orders)])
 
 
-def sweep_record(dataset: Any) -> dict[str, Any]:
+def sweep_record(dataset: "xarray.Dataset") -> "Record":
     return {
         "tol": dataset.attrs["tol"],
         "coordinates": {name: each.values for name, each in dataset.coords.items()},
         "dimensions": {name: each.dims for name, each in dataset.data_vars.items()},
-    } | {name: each.values for name, each in dataset.data_vars.items()}
+    } | {str(name): each.values for name, each in dataset.data_vars.items()}
 
 
-def print_sweep(dataset: Any, is_saved: bool) -> None:
+def print_sweep(dataset: "xarray.Dataset", is_saved: bool) -> None:
     """Print a row a point; of a long sweep that a file holds too, only the first rows."""
     axes, tol = dataset.reflectance.dims, dataset.attrs["tol"]
     names = ("reflectance", "transmittance", "error_estimate")
@@ -70,11 +75,11 @@ def print_sweep(dataset: Any, is_saved: bool) -> None:
         print(f"... and {len(rows) - len(shown)} more points")
 
 
-def print_design(record: dict[str, Any]) -> None:
+def print_design(record: "Record") -> None:
     """Print the parameters as TOML, to paste into the problem file."""
     print(f"# objective {record['objective']:.8g}, error estimate {record['error_estimate']:.1e}\n[parameters]")
-    for name, value in _plain(record["parameters"]).items():
-        print(f"{name} = {value}")
+    for name, value in record["parameters"].items():
+        print(f"{name} = {_plain(value)}")
 
 
 def _share(value: float, tol: float) -> str:

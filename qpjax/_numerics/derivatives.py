@@ -1,29 +1,28 @@
 """A way to give a fast function the derivatives of a slower one."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
-def differentiated_as(twin: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def differentiated_as(twin: Callable[..., PyTree]) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
     """Give a function the derivatives of `twin`, which has the same value but costs more to trace or to run.
 
     Only the arguments that vary are differentiated, so work that depends on the others alone is not repeated.
     """
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(primals)
         moving = {j: t for j, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
-        def of_moving(values: dict[int, Array]) -> Any:
+        def of_moving(values: dict[int, Array]) -> PyTree:
             return twin(*jax.tree.unflatten(tree, [values.get(j, leaf) for j, leaf in enumerate(leaves)]))
 
         return jax.jvp(of_moving, ({j: leaves[j] for j in moving},), (moving,))
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         wrapped = jax.custom_jvp(function)
         wrapped.defjvp(rule, symbolic_zeros=True)
         return wrapped

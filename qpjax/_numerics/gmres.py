@@ -6,7 +6,7 @@ of a first call: here one call site serves the Krylov steps, the right-hand side
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -125,7 +125,7 @@ def _inverse(operator: Callable[[Vector], Vector], b: Vector, tol: Float[Array, 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def solve(
-    residual: Callable[[Any, Vector, Float[Array, ""]], tuple[Vector, PyTree]],
+    residual: Callable[[PyTree, Vector, Float[Array, ""]], tuple[Vector, PyTree]],
     vectors: int,
     parameters: PyTree,
     guess: Vector,
@@ -135,7 +135,9 @@ def solve(
     return gmres(partial(residual, parameters), guess, tol, vectors)
 
 
-def _solve_jvp(residual: Any, vectors: int, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+def _solve_jvp(
+    residual: Callable[..., tuple[Vector, PyTree]], vectors: int, primals: PyTree, tangents: PyTree
+) -> tuple[Outcome, Outcome]:
     # The residual stays zero, so A dx = -(its change at fixed x). No step of the iteration is differentiated.
     parameters, _, tol = primals
     found = solve(residual, vectors, *primals)

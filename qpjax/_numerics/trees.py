@@ -1,18 +1,36 @@
-"""Pytrees of arrays that share a leading axis."""
+"""Pytrees whose leaves may be NumPy arrays, JAX arrays or tracers."""
 
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
 
 Tree = TypeVar("Tree")
 
 
-def pick(tree: Tree, index: Any) -> Tree:
+def is_traced(*values: PyTree) -> bool:
+    """Return whether any leaf of `values` is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(*values: PyTree) -> ModuleType:
+    """Return `jax.numpy` if any leaf of `values` is a JAX array or tracer, and else `numpy`, which compiles nothing."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def to_numpy(tree: Tree) -> Tree:
+    """Return `tree` with its concrete leaves in NumPy, where they stay concrete inside `jit`."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
+def constant(tree: Tree) -> Tree:
+    """Return `tree` with no derivative. Unlike `stop_gradient`, it leaves concrete leaves concrete."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def pick(tree: Tree, index: object) -> Tree:
     """Return the tree with each leaf indexed along its first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def zeros_like(shapes: Tree) -> Tree:
-    """Return zeros for a tree of arrays, or of their shapes."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -2,11 +2,18 @@
 
 import numbers
 import reprlib
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from qpjax._numerics.trees import is_traced
+
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]  # what users give: a number, an array, or nested lists of them
+Item = TypeVar("Item")
 
 
 def require_x64() -> None:
@@ -18,32 +25,17 @@ def require_x64() -> None:
         )
 
 
-def is_traced(*values: Any) -> bool:
-    """Return whether any leaf of `values` is a tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def namespace(*values: Any) -> Any:
-    """Return `jax.numpy` if any leaf of `values` is a JAX array or tracer, and else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
-
-
-def to_numpy(tree: Any) -> Any:
-    """Return `tree` with its concrete leaves in NumPy, where they stay concrete inside `jit`."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
-
-
-def as_real(value: Any, name: str, ndim: int | None = None) -> Any:
+def as_real(value: object, name: str, ndim: int | None = None) -> Array:
     """Return `value` as float64: a tracer if it holds one, and else a read-only NumPy copy."""
     return _cast(value, name, ndim, np.float64)
 
 
-def as_complex(value: Any, name: str, ndim: int | None = None) -> Any:
+def as_complex(value: object, name: str, ndim: int | None = None) -> Array:
     """Return `value` as complex128, in the manner of `as_real`."""
     return _cast(value, name, ndim, np.complex128)
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
+def as_count(value: object, name: str, least: int = 0) -> int:
     """Return a static whole number. A float is taken if it is whole."""
     if is_traced(value):
         raise ValueError(f"`{name}` is static, but got a traced value. Pass a Python integer.")
@@ -53,7 +45,7 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
     return int(number)
 
 
-def as_list(value: Any, name: str, of: str) -> list[Any]:
+def as_list(value: Iterable[Item], name: str, of: str) -> list[Item]:
     """Return the items of a list, tuple, array or generator."""
     try:
         if not isinstance(value, str | bytes | dict | set):
@@ -63,7 +55,7 @@ def as_list(value: Any, name: str, of: str) -> list[Any]:
     raise ValueError(f"`{name}` must be a list of {of}, top first, but is {reprlib.repr(value)}.")
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Return a short text for a leaf, which may be an array, a tracer or a placeholder."""
     if is_traced(value) or not isinstance(value, np.ndarray | np.generic | jax.Array):
         return repr(value)
@@ -79,7 +71,7 @@ def show(value: Any) -> str:
     return " ".join(text.split())
 
 
-def _cast(value: Any, name: str, ndim: int | None, dtype: type) -> Any:
+def _cast(value: object, name: str, ndim: int | None, dtype: type) -> Array:
     require_x64()
     array = _numeric(value, name)
     if array.dtype.kind == "c" and dtype is np.float64:
@@ -90,22 +82,22 @@ def _cast(value: Any, name: str, ndim: int | None, dtype: type) -> Any:
             f"`{name}` must be {wanted}, but has shape {array.shape}. Constructors do not "
             "broadcast: batch with jax.vmap, jax.lax.map or qpjax.sweep."
         )
-    if isinstance(array, jax.Array):
+    if is_traced(array):
         return jnp.asarray(array, dtype)
-    array = array.astype(dtype)
-    array += 0  # turns -0.0 into 0.0, which decides the branch of a complex root
-    array.flags.writeable = False
-    return array
+    copy: np.ndarray = np.array(array, dtype)
+    copy += 0  # turns -0.0 into 0.0, which decides the branch of a complex root
+    copy.flags.writeable = False
+    return cast(Array, copy)
 
 
-def _numeric(value: Any, name: str) -> Any:
+def _numeric(value: object, name: str) -> Array:
     """Return `value` as an array of whichever numeric type it has."""
     try:
         if isinstance(value, np.ma.MaskedArray):
             value = (value * 1.0).filled(np.nan)  # what lies under a mask is no data
         traced = isinstance(value, list | tuple | jax.Array) and is_traced(value)
-        array: Any = jnp.asarray(value) if traced else np.asarray(value)
-        if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
+        array = cast(Array, jnp.asarray(cast(Array, value)) if traced else np.asarray(value))
+        if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.ravel()):
             array = array.astype(float)  # fractions, and integers past 64 bits
         if jnp.issubdtype(array.dtype, jnp.number):
             return array

@@ -6,7 +6,8 @@ import reprlib
 import numpy as np
 from jaxtyping import Array, Bool
 
-from qpjax._problem.arrays import require_x64, to_numpy
+from qpjax._numerics.trees import to_numpy
+from qpjax._problem.arrays import require_x64
 from qpjax._problem.rules import all_hold, enforce
 from qpjax._problem.stack import Stack, stack_rules
 from qpjax._problem.wave import POLARIZATIONS, PlaneWave, wave_rules

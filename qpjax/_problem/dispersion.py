@@ -1,13 +1,13 @@
 """Curves of n or k against the wavelength in micrometres: tables and dispersion formulas."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from qpjax._problem.arrays import as_real, namespace
-from qpjax._problem.pytree import Frozen
+from qpjax._numerics.trees import namespace
+from qpjax._problem.arrays import as_real
+from qpjax._problem.pytree import Frozen, Static
 
 
 class Table(Frozen):
@@ -16,22 +16,20 @@ class Table(Frozen):
     The curve has a continuous slope, and stays between the values at each interval's ends.
     """
 
-    _data = ("wavelengths", "values", "slopes")
-
     wavelengths: Float[Array, " rows"]
     values: Float[Array, " rows"]
     slopes: Float[Array, " rows"]
 
-    def __init__(self, wavelengths: np.ndarray, values: np.ndarray) -> None:
+    def __init__(self, wavelengths: Array | np.ndarray, values: Array | np.ndarray) -> None:
         from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
 
         slopes = np.zeros(1)
         if len(values) > 1:
             slopes = PchipInterpolator(wavelengths, values)(wavelengths, 1)
-        columns = zip(self._data, (wavelengths, values, slopes), strict=True)
+        columns = zip(self._children, (wavelengths, values, slopes), strict=True)
         self._set(**{name: as_real(column, name) for name, column in columns})
 
-    def __call__(self, wavelength: Any) -> Any:
+    def __call__(self, wavelength: Array) -> Array:
         xp = namespace(self, wavelength)
         x, y, slope = map(xp.asarray, (self.wavelengths, self.values, self.slopes))
         if len(x) == 1:
@@ -48,19 +46,16 @@ class Table(Frozen):
 class Formula(Frozen):
     """Dispersion formula 1 to 9 of refractiveindex.info. Missing coefficients are zero."""
 
-    _data = ("coefficients",)
-    _static = ("number",)
-
     coefficients: Float[Array, " coefficients"]
-    number: int
+    number: Static[int]
 
-    def __init__(self, number: int, coefficients: np.ndarray) -> None:
+    def __init__(self, number: int, coefficients: Array | np.ndarray) -> None:
         count = len(coefficients)
         size = FIXED_LENGTHS.get(number, max(9 if number == 4 else 1, count | 1))
         padded = np.pad(coefficients, (0, size - count))
         self._set(coefficients=as_real(padded, "coefficients"), number=number)
 
-    def __call__(self, wavelength: Any) -> Any:
+    def __call__(self, wavelength: Array) -> Array:
         """Return n + 0i, or 0 + ik where the formula gives a negative n^2."""
         xp = namespace(self, wavelength)
         gives_square, formula = FORMULAS[self.number]
@@ -68,40 +63,40 @@ class Formula(Frozen):
         return xp.sqrt(abs(value)) * xp.where(value < 0, 1j, 1) if gives_square else value + 0j
 
 
-def _poles(strength: Any, numerator: Any, denominator: Any) -> Any:
+def _poles(strength: Array, numerator: Array | int, denominator: Array) -> Array:
     """Return sum(strength * numerator / denominator). A term of zero strength has no pole."""
     absent = (strength == 0) & (denominator == 0)
     denominator = namespace(absent).where(absent, 1.0, denominator)
     return (strength * numerator / denominator).sum(axis=-1, keepdims=True)
 
 
-def _powers(c: Any, w: Any) -> Any:
+def _powers(c: Array, w: Array) -> Array:
     return (c[::2] * w ** c[1::2]).sum(axis=-1, keepdims=True)
 
 
-def _formula_4(c: Any, w: Any) -> Any:
+def _formula_4(c: Array, w: Array) -> Array:
     poles = _poles(c[1:9:4], w ** c[2:9:4], w**2 - c[3:9:4] ** c[4:9:4])
     return c[0] + poles + _powers(c[9:], w)
 
 
-def _herzberger(c: Any, w: Any) -> Any:
+def _herzberger(c: Array, w: Array) -> Array:
     poles = _poles(c[1:3], 1, (w**2 - 0.028) ** np.array([1, 2]))
     return c[0] + poles + c[3] * w**2 + c[4] * w**4 + c[5] * w**6
 
 
-def _retro(c: Any, w: Any) -> Any:
+def _retro(c: Array, w: Array) -> Array:
     ratio = c[0] + _poles(c[1], w**2, w**2 - c[2]) + c[3] * w**2
     return (1 + 2 * ratio) / (1 - ratio)
 
 
-def _exotic(c: Any, w: Any) -> Any:
+def _exotic(c: Array, w: Array) -> Array:
     return c[0] + _poles(c[1], 1, w**2 - c[2]) + _poles(c[3], w - c[4], (w - c[4]) ** 2 + c[5])
 
 
 FIXED_LENGTHS = {7: 6, 8: 4, 9: 6}
 
 # Whether the formula gives n^2 or n, and the formula of the coefficients and the wavelength.
-FORMULAS: dict[int, tuple[bool, Callable[[Any, Any], Any]]] = {
+FORMULAS: dict[int, tuple[bool, Callable[[Array, Array], Array]]] = {
     1: (True, lambda c, w: 1 + c[0] + _poles(c[1::2], w**2, w**2 - c[2::2] ** 2)),
     2: (True, lambda c, w: 1 + c[0] + _poles(c[1::2], w**2, w**2 - c[2::2])),
     3: (True, lambda c, w: c[0] + _powers(c[1:], w)),

@@ -1,36 +1,51 @@
 """The interfaces of a stack, packed so that the number of leaves does not grow with them."""
 
+import functools
 import itertools
 import reprlib
-from typing import Any, Protocol
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._problem.arrays import as_list, as_real, namespace, to_numpy
+from qpjax._numerics.trees import is_traced, namespace, to_numpy
+from qpjax._problem.arrays import as_list, as_real
 from qpjax._problem.fourier import Orders
-from qpjax._problem.pytree import Frozen
+from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.surface import Surface
+
+
+class Harmonics(NamedTuple):
+    """height = mean + Re sum_h coefficients[:, h] exp(2 pi i (m_h s + n_h t)).
+
+    `orders` is the sorted union over the faces, with m > 0 or m = 0 < n. `mean` is `z` plus any
+    cosine term of order (0, 0).
+    """
+
+    orders: Int[np.ndarray, "harmonics 2"]
+    mean: Float[Array, " faces"]
+    coefficients: Complex[Array, "faces harmonics"]
 
 
 class Faces(Frozen):
     """All heights in `z`, and the terms of one face after another in `cos` and `sin`."""
 
-    _data = ("z", "cos", "sin")
-    _static = ("orders",)
-
     z: Float[Array, " faces"]
     cos: Float[Array, " terms"]
     sin: Float[Array, " terms"]
-    orders: tuple[Orders, ...]
+    orders: Static[tuple[Orders, ...]]
+    smoothing_errors: tuple[float, ...] = ()  # zero where one is not known
 
-    def __init__(self, interfaces: Any) -> None:
-        surfaces = to_numpy(_as_surfaces(interfaces))
+    def __init__(self, interfaces: Iterable[Surface]) -> None:
+        given = _as_surfaces(interfaces)
+        surfaces, errors = to_numpy(given), (surface.smoothing_error for surface in given)
         self._set(
             z=as_real([surface.z for surface in surfaces], "z"),
             cos=_joined([surface.cos for surface in surfaces], "cos"),
             sin=_joined([surface.sin for surface in surfaces], "sin"),
             orders=tuple(surface.orders for surface in surfaces),
+            smoothing_errors=tuple(0.0 if error is None or is_traced(error) else float(error) for error in errors),
         )
 
     def unpacked(self) -> tuple[Surface, ...]:
@@ -41,14 +56,34 @@ class Faces(Frozen):
             for i, (orders, (a, b)) in enumerate(zip(self.orders, spans, strict=True))
         )
 
+    @property
+    def harmonics(self) -> Harmonics:
+        """The faces on one list of orders: in NumPy if the leaves are, and else in JAX."""
+        orders, place, sign = _union(self.orders)
+        terms = self.cos - 1j * sign * self.sin
+        table = namespace(terms).zeros((len(self.orders), 1 + len(orders)), complex)
+        if namespace(terms) is np:
+            np.add.at(table, place, terms)
+        else:
+            table = table.at[place].add(terms)
+        return Harmonics(orders, self.z + table[:, 0].real, table[:, 1:])
 
-class HasFaces(Protocol):
-    """A stack, as far as its geometry is concerned."""
 
-    _faces: Faces
+@functools.lru_cache(maxsize=64)
+def _union(orders: tuple[Orders, ...]) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """Return the union, each term's (face, column), and -1 for terms whose order was reversed.
+
+    Column 0 is order (0, 0), which sorts first.
+    """
+    pairs = np.array([(0, 0), *(order for face in orders for order in face)])
+    sign = np.sign(np.where(pairs[:, 0] != 0, pairs[:, 0], pairs[:, 1]))
+    union, column = np.unique(pairs * sign[:, None], axis=0, return_inverse=True)
+    union.flags.writeable = False
+    face = np.repeat(np.arange(len(orders)), [len(face) for face in orders])
+    return union[1:], (face, column.ravel()[1:]), sign[1:]
 
 
-def _as_surfaces(interfaces: Any) -> list[Surface]:
+def _as_surfaces(interfaces: Iterable[Surface]) -> list[Surface]:
     surfaces = as_list(interfaces, "interfaces", "Surfaces")
     if not surfaces:
         raise ValueError("`interfaces` is empty. Give at least one, such as Surface.flat(0.0).")
@@ -66,6 +101,5 @@ def _as_surfaces(interfaces: Any) -> list[Surface]:
     return surfaces
 
 
-def _joined(parts: list[Any], name: str) -> Float[Array, " terms"]:
-    parts = [np.zeros(0), *(part for part in parts if part.size)]
-    return as_real(namespace(parts).concatenate(parts), name)
+def _joined(parts: list[Array], name: str) -> Float[Array, " terms"]:
+    return as_real(namespace(parts).concatenate([np.zeros(0), *(part for part in parts if part.size)]), name)

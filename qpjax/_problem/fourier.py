@@ -1,13 +1,14 @@
 """Fourier orders, and the fit of a truncated series to heights on a regular grid."""
 
 import reprlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from qpjax._problem.arrays import as_count, as_real, is_traced, namespace
+from qpjax._numerics.trees import is_traced, namespace
+from qpjax._problem.arrays import Numbers, as_count, as_real
 
 Orders = tuple[tuple[int, int], ...]
 
@@ -26,7 +27,7 @@ class Series(NamedTuple):
     error: Float[Array, ""]
 
 
-def as_orders(orders: Any) -> Orders:
+def as_orders(orders: Numbers) -> Orders:
     """Return `orders` as a hashable tuple of pairs of Python integers."""
     if is_traced(orders):
         raise ValueError("`orders` is static, but got traced values. Pass Python integers.")
@@ -37,14 +38,13 @@ def as_orders(orders: Any) -> Orders:
         raise ValueError(
             f"`orders` must be a list of pairs of integers, such as [(1, 0), (0, 1)], but is {reprlib.repr(orders)}."
         )
-    _require_within_limit(abs(pairs).max(initial=0))
+    _require_within_limit(float(abs(pairs).max(initial=0)))
     return tuple((m, n) for m, n in pairs.astype(int).tolist())
 
 
-def as_max_order(max_order: Any) -> tuple[int, int]:
+def as_max_order(max_order: int | Sequence[int]) -> tuple[int, int]:
     """Return the highest orders along the two lattice vectors, from a number or a pair."""
-    is_pair = isinstance(max_order, list | tuple) or np.ndim(max_order) > 0
-    pair = tuple(max_order) if is_pair else (max_order, max_order)
+    pair = list(max_order) if np.iterable(max_order) else [max_order] * 2
     if len(pair) != 2:
         raise ValueError(f"`max_order` must be a number or a pair, but is {max_order!r}.")
     m, n = (as_count(order, "max_order") for order in pair)
@@ -58,7 +58,7 @@ def half_plane(max_m: int, max_n: int) -> Orders:
     return tuple(order for order in box if order > (0, 0))
 
 
-def sample(f: Callable[..., Any], max_order: tuple[int, int]) -> Float[Array, "rows columns"]:
+def tabulate(f: Callable[..., ArrayLike], max_order: tuple[int, int]) -> Float[Array, "rows columns"]:
     """Return f(s, t) on a grid so fine that only orders past 15 times `max_order` alias."""
     if not callable(f):
         raise ValueError(f"`f` must be a function f(s, t), but is {reprlib.repr(f)}.")
@@ -90,14 +90,6 @@ def fit(heights: Float[Array, "rows columns"], max_order: tuple[int, int]) -> Se
     m, n = (np.minimum(np.arange(size), size - np.arange(size)) for size in shape)
     dropped = xp.fft.ifft2(spectrum * ((m[:, None] > top[0]) | (n > top[1]))).real
     return Series(xp.mean(heights), orders, terms.real, -terms.imag, xp.max(abs(dropped)))
-
-
-def on_grid(orders: Orders, terms: Complex[Array, " terms"], shape: list[int]) -> Float[Array, "rows columns"]:
-    """Return Re sum_j terms_j exp(2 pi i (m_j s + n_j t)) on a grid that is fine enough to tell the orders apart."""
-    xp = namespace(terms)
-    source = np.full(shape, len(orders))
-    source[tuple(np.array(orders).T)] = np.arange(len(orders))
-    return xp.fft.ifft2(xp.append(terms, 0)[source], norm="forward").real
 
 
 def _require_within_limit(order: float) -> None:

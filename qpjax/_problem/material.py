@@ -1,12 +1,12 @@
 """A refractive index that depends on the wavelength."""
 
 import os
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
-from qpjax._problem.arrays import as_real, namespace, show
+from qpjax._numerics.trees import namespace
+from qpjax._problem.arrays import Numbers, as_real, show
 from qpjax._problem.dispersion import Formula, Table
 from qpjax._problem.pytree import Frozen
 from qpjax._problem.rules import Rule, each, enforce
@@ -20,14 +20,12 @@ class Material(Frozen):
     `range_um` holds the shortest and the longest vacuum wavelength, in micrometres.
     """
 
-    _data = ("_n", "_k", "range_um")
-
     _n: Table | Formula
     _k: Table | None
     range_um: Float[Array, "2"]
     _name: str = "the material"  # a note, so that the name causes no compilation
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         raise ValueError(
             "Read a Material with Material.from_file(path). "
             "For a constant index, give the stack the number n + ik itself."
@@ -40,13 +38,11 @@ class Material(Frozen):
         `unit` is that of a table's wavelengths, such as "nm", "um" or "eV". It is needed only
         where the file does not state one.
         """
-        from qpjax._problem.material_files.read import read_material  # YAML is imported only when needed
+        from qpjax._io.materials.read import read_material
 
-        n, k, span = read_material(path, unit)
-        name = os.path.basename(path)
-        return cls._unchecked(_n=n, _k=k, range_um=as_real(span, "range"), _name=name)
+        return read_material(path, unit)
 
-    def index(self, *, wavelength_um: Any) -> Complex[Array, "..."]:
+    def index(self, *, wavelength_um: Numbers) -> Complex[Array, "..."]:
         """Return n + ik at vacuum wavelengths in micrometres, differentiably.
 
         Out of range, a concrete wavelength raises a ValueError and a traced one gives NaN.
@@ -62,7 +58,7 @@ class Material(Frozen):
         """Return the same material with k = 0, as a top layer needs. The range is kept."""
         return self._replace(_k=None)
 
-    def _index(self, wavelength: Any) -> Complex[Array, "..."]:
+    def _index(self, wavelength: Array) -> Complex[Array, "..."]:
         xp = namespace(self, wavelength)
         with np.errstate(all="ignore"):
             index = self._n(wavelength) + 1j * (0.0 if self._k is None else self._k(wavelength))
@@ -73,10 +69,10 @@ class Material(Frozen):
         return f"Material({self._name}, range_um={show(self.range_um)})"
 
 
-def in_range(material: Material, wavelength_um: Any, place: str = "") -> Rule:
+def in_range(material: Material, wavelength_um: Array, place: str = "") -> Rule:
     """Return the rule that `material` has data at each wavelength."""
 
-    def explain(subject: Any, i: int) -> str:
+    def explain(subject: PyTree, i: int) -> str:
         (low, high), wavelengths = subject
         return (
             f"The wavelength {show(np.ravel(wavelengths)[i])} µm is outside the range of "
@@ -87,6 +83,6 @@ def in_range(material: Material, wavelength_um: Any, place: str = "") -> Rule:
     return Rule((material.range_um, wavelength_um), _covers, explain)
 
 
-def _covers(subject: Any) -> Any:
+def _covers(subject: PyTree) -> Array:
     span, wavelength = subject
     return (wavelength >= span[0] * (1 - _SLACK)) & (wavelength <= span[1] * (1 + _SLACK))

@@ -1,17 +1,20 @@
 """What fills the layers, in the three ways that a user can say it, and the rules on each."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from qpjax._files.units import METRES, length_unit
-from qpjax._problem.arrays import as_complex, as_list, as_real, namespace, show
+from qpjax._numerics.trees import namespace
+from qpjax._problem.arrays import Numbers, as_complex, as_list, as_real, show
 from qpjax._problem.material import Material, in_range
-from qpjax._problem.pytree import Frozen
+from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.rules import Rule, each, finite, positive
+from qpjax._problem.units import METRES, length_unit
+
+Indices: TypeAlias = Array | Iterable[Numbers | Material]
 
 _ROUNDING = 1e-13
 _CONVENTION = "The time factor is exp(-iωt), so"
@@ -20,13 +23,12 @@ _CONVENTION = "The time factor is exp(-iωt), so"
 class Scalar(Frozen):
     """A wavenumber and a density for each layer."""
 
-    _data = ("wavenumbers", "densities")
     listed = "wavenumbers"
 
     wavenumbers: Complex[Array, " layers"]
     densities: Complex[Array, " layers"]
 
-    def __init__(self, wavenumbers: Any, densities: Any) -> None:
+    def __init__(self, wavenumbers: Numbers, densities: Numbers | None) -> None:
         wavenumbers = as_complex(wavenumbers, "wavenumbers", 1)
         self._set(wavenumbers=wavenumbers, densities=_densities(densities, len(wavenumbers)))
 
@@ -38,14 +40,13 @@ class Scalar(Frozen):
 class Acoustic(Frozen):
     """A frequency, and a speed of sound and a density for each layer."""
 
-    _data = ("frequency", "speeds", "densities")
     listed = "speeds"
 
     frequency: Float[Array, ""]
     speeds: Complex[Array, " layers"]
     densities: Complex[Array, " layers"]
 
-    def __init__(self, frequency: Any, speeds: Any, densities: Any) -> None:
+    def __init__(self, frequency: ArrayLike, speeds: Numbers, densities: Numbers | None) -> None:
         speeds = as_complex(speeds, "speeds", 1)
         self._set(
             frequency=as_real(frequency, "frequency", 0),
@@ -71,17 +72,15 @@ class Optical(Frozen):
     numbers followed by the materials.
     """
 
-    _data = ("wavelength", "numbers", "materials")
-    _static = ("sources", "unit")
     listed = "indices"
 
     wavelength: Float[Array, ""]
     numbers: Complex[Array, " numbers"]
     materials: tuple[Material, ...]
-    sources: tuple[int, ...]
-    unit: str
+    sources: Static[tuple[int, ...]]
+    unit: Static[str]
 
-    def __init__(self, wavelength: Any, indices: Any, unit: str) -> None:
+    def __init__(self, wavelength: ArrayLike, indices: Indices, unit: str) -> None:
         numbers, materials, sources = _split(indices)
         self._set(
             wavelength=as_real(wavelength, "wavelength", 0),
@@ -92,7 +91,7 @@ class Optical(Frozen):
         )
 
     @property
-    def indices(self) -> Any:
+    def indices(self) -> Array | tuple[Array | Material, ...]:
         if not self.materials:
             return self.numbers
         pool = [self.numbers[..., i] for i in range(self.numbers.shape[-1])] + [*self.materials]
@@ -113,7 +112,7 @@ class Optical(Frozen):
         return self.refractive_indices * (2 * np.pi / self.wavelength[..., None])
 
     @property
-    def densities(self) -> Any:
+    def densities(self) -> Array | np.ndarray:
         return np.ones((*self.wavelength.shape, len(self.sources)), complex)
 
     @property
@@ -133,7 +132,7 @@ class Optical(Frozen):
 Media = Scalar | Acoustic | Optical
 
 
-def _split(indices: Any) -> tuple[Any, tuple[Material, ...], tuple[int, ...]]:
+def _split(indices: Indices) -> tuple[Array, tuple[Material, ...], tuple[int, ...]]:
     """Return the numbers, the distinct materials, and each layer's place among them."""
     if isinstance(indices, jax.Array):
         numbers = as_complex(indices, "indices", 1)
@@ -146,7 +145,7 @@ def _split(indices: Any) -> tuple[Any, tuple[Material, ...], tuple[int, ...]]:
     return numbers, materials, sources
 
 
-def _densities(densities: Any, layers: int) -> Complex[Array, " layers"]:
+def _densities(densities: Numbers | None, layers: int) -> Complex[Array, " layers"]:
     array = as_complex(np.ones(layers) if densities is None else densities, "densities", 1)
     if len(array) != layers:
         raise ValueError(f"`densities` has {len(array)} entries for {layers} layers. Give one for each layer.")
@@ -154,11 +153,13 @@ def _densities(densities: Any, layers: int) -> Complex[Array, " layers"]:
 
 
 def _passive(
-    values: Any, name: str, loss_sign: int, loss: str, cure: str = "Drop the imaginary part."
+    values: Array, name: str, loss_sign: int, loss: str, cure: str = "Drop the imaginary part."
 ) -> Iterator[Rule]:
     """Yield the rules on wavenumbers, speeds or indices, whose loss has the sign `loss_sign`."""
     entry = f"The {name} of layer {{i}} is {{value}}"
-    yield each(values, lambda v: abs(v) < np.inf, f"{entry}. It must be finite.")
+    wall = 'a perfect conductor, give backing="pec"' if name == "index" else 'a wall, give backing="rigid" or "soft"'
+    finite_cure = f"It must be finite. For {wall} and leave this layer out."
+    yield each(values, lambda v: abs(v) < np.inf, f"{entry}. {finite_cure}")
     yield each(values, lambda v: v != 0, f"{entry}. It must not be zero.")
     yield each(values, lambda v: v.real >= 0, f"{entry}. Its real part must not be negative.")
     yield each(
@@ -175,7 +176,7 @@ def _passive(
     )
 
 
-def _density_rules(wavenumbers: Any, densities: Any) -> Iterator[Rule]:
+def _density_rules(wavenumbers: Array, densities: Array) -> Iterator[Rule]:
     """Yield the rules on densities.
 
     A layer takes up power in proportion to Im(rho) |grad u / rho|^2 + Im(k^2 / rho) |u|^2, so it
@@ -189,11 +190,11 @@ def _density_rules(wavenumbers: Any, densities: Any) -> Iterator[Rule]:
     lossy = "The top layer is lossy: its density is {value}. It must be lossless, so make it real."
     yield each(densities, lambda rho: rho[0].imag == 0, lossy)
 
-    def compression_is_passive(pair: Any) -> Any:
+    def compression_is_passive(pair: tuple[Array, Array]) -> Array:
         ratio = (pair[0] / abs(pair[0])) ** 2 / pair[1]
         return ratio.imag >= -_ROUNDING * abs(ratio)
 
-    def explain(pair: Any, i: int) -> str:
+    def explain(pair: tuple[Array, Array], i: int) -> str:
         return (
             f"Layer {i} has gain: with wavenumber {show(pair[0][i])} and density "
             f"{show(pair[1][i])}, Im(k²/density) is negative. A lossy density needs a lossy "

@@ -1,52 +1,60 @@
-"""The base of the problem's classes: immutable pytrees that are rebuilt without any check."""
+"""The base of the public classes: immutable pytrees that are rebuilt without any check."""
 
-from typing import Any, ClassVar, Self
+import inspect
+from collections.abc import Hashable, Iterable
+from typing import Annotated, ClassVar, Self, TypeVar, get_origin
 
 import jax
+from jaxtyping import PyTree
+
+Field = TypeVar("Field")
+Static = Annotated[Field, "static"]
 
 
 class Frozen:
-    """An immutable pytree whose children are named in `_data` and static fields in `_static`.
+    """An immutable pytree, declared like a dataclass. Its annotated attributes are children, unless they are `Static`.
 
-    Unflattening bypasses `__init__`, because JAX fills the leaves with tracers, placeholders,
-    batches and gradients, none of which may be cast or checked. Any other attribute is a note:
-    it takes no part in the structure, and falls back to its class default in a rebuilt pytree.
+    One with a default is a *note*: it takes no part in the structure, and has its default in a rebuilt pytree.
+    Unflattening bypasses `__init__`, because JAX fills the leaves with tracers, placeholders, batches and gradients,
+    none of which may be cast or checked. Checkpoints rely on the order of a problem's children.
     """
 
-    _data: ClassVar[tuple[str, ...]] = ()
+    _children: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        keys = [jax.tree_util.GetAttrKey(name) for name in cls._data]
+        for name, kind in inspect.get_annotations(cls).items():
+            if get_origin(kind) is Annotated and "static" in kind.__metadata__:
+                cls._static += (name,)
+            elif not hasattr(cls, name):
+                cls._children += (name,)
+        keys = [jax.tree_util.GetAttrKey(name) for name in cls._children]
 
-        def flatten(node: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
-            fields = vars(node)
-            return [fields[name] for name in cls._data], tuple(fields[n] for n in cls._static)
+        def flatten(node: Frozen) -> tuple[list[PyTree], tuple[Hashable, ...]]:
+            return [vars(node)[name] for name in cls._children], tuple(vars(node)[name] for name in cls._static)
 
-        def flatten_with_keys(node: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(node: Frozen) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             children, static = flatten(node)
             return list(zip(keys, children, strict=True)), static
 
-        def unflatten(static: tuple[Any, ...], children: Any) -> Frozen:
-            names = cls._data + cls._static
-            return cls._unchecked(**dict(zip(names, (*children, *static), strict=True)))
+        def unflatten(static: tuple[Hashable, ...], children: Iterable[PyTree]) -> Frozen:
+            return cls._unchecked(**dict(zip(cls._children + cls._static, (*children, *static), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
+    def _unchecked(cls, **fields: object) -> Self:
         return object.__new__(cls)._set(**fields)
 
-    def _set(self, **fields: Any) -> Self:
+    def _set(self, **fields: object) -> Self:
         vars(self).update(fields)
         return self
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: object) -> Self:
         return self._unchecked(**(vars(self) | fields))
 
     def __setattr__(self, name: str, value: object) -> None:
-        kind = type(self).__name__
-        raise AttributeError(f"A {kind} is immutable, so `{name}` cannot change. Build a new one.")
+        raise AttributeError(f"A {type(self).__name__} is immutable, so `{name}` cannot change. Build a new one.")
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)

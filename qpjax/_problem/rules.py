@@ -1,36 +1,37 @@
 """Rules on values, stated once: they raise on concrete input and give a flag on traced input."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from qpjax._problem.arrays import is_traced, namespace, show, to_numpy
+from qpjax._numerics.trees import is_traced, namespace, to_numpy
+from qpjax._problem.arrays import show
 
 
 class Rule(NamedTuple):
     """`holds(subject)` is true entry by entry; `explain(subject, i)` says why entry i is not."""
 
-    subject: Any
-    holds: Callable[[Any], Any]
-    explain: Callable[[Any, int], str]
+    subject: PyTree
+    holds: Callable[[PyTree], ArrayLike]
+    explain: Callable[[PyTree, int], str]
 
 
-def each(values: Any, holds: Callable[[Any], Any], message: str) -> Rule:
+def each(values: ArrayLike, holds: Callable[[Array], ArrayLike], message: str) -> Rule:
     """Return a rule on one array. `message` may name the entry's `{value}` and its place `{i}`."""
     return Rule(values, holds, lambda v, i: message.format(value=show(np.ravel(v)[i]), i=i))
 
 
-def finite(values: Any, name: str) -> Rule:
+def finite(values: ArrayLike, name: str) -> Rule:
     """Return the rule that `values` holds no NaN or infinity."""
     message = f"`{name}` must be finite, but holds {{value}}. Check how it was computed."
     return each(values, lambda v: namespace(v).isfinite(v), message)
 
 
-def positive(values: Any, name: str) -> Rule:
+def positive(values: ArrayLike, name: str) -> Rule:
     """Return the rule that `values` is finite and above zero."""
     message = f"`{name}` must be positive and finite, but holds {{value}}."
     return each(values, lambda v: (v > 0) & (v < np.inf), message)

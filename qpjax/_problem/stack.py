@@ -1,16 +1,17 @@
 """A doubly periodic stack of layers."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from qpjax._problem.arrays import show
+from qpjax._problem.arrays import Numbers, show
 from qpjax._problem.faces import Faces
 from qpjax._problem.gaps import faces_are_apart
 from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
-from qpjax._problem.media import Acoustic, Media, Optical, Scalar
-from qpjax._problem.pytree import Frozen
+from qpjax._problem.material import Material
+from qpjax._problem.media import Acoustic, Indices, Media, Optical, Scalar
+from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.rules import Rule, enforce, finite
 from qpjax._problem.surface import Surface
 
@@ -30,21 +31,18 @@ class Stack(Frozen):
     Im k > 0. A complex density needs Im(density) >= 0 and Im(k^2 / density) >= 0.
     """
 
-    _data = ("period", "_media", "_faces")
-    _static = ("backing", "_period_ndim")
-
     period: Float[Array, "..."]
-    backing: str | None
+    backing: Static[str | None]
     _media: Media
     _faces: Faces
-    _period_ndim: int
+    _period_ndim: Static[int]
 
     def __init__(
         self,
-        period: Any,
-        wavenumbers: Any,
+        period: Numbers,
+        wavenumbers: Numbers,
         interfaces: Iterable[Surface],
-        densities: Any = None,
+        densities: Numbers | None = None,
         backing: str | None = None,
     ) -> None:
         self._build(period, Scalar(wavenumbers, densities), interfaces, backing)
@@ -52,10 +50,10 @@ class Stack(Frozen):
     @classmethod
     def acoustic(
         cls,
-        period: Any,
+        period: Numbers,
         frequency: ArrayLike,
-        speeds: Any,
-        densities: Any,
+        speeds: Numbers,
+        densities: Numbers | None,
         interfaces: Iterable[Surface],
         backing: str | None = None,
     ) -> "Stack":
@@ -66,9 +64,9 @@ class Stack(Frozen):
     @classmethod
     def optical(
         cls,
-        period: Any,
+        period: Numbers,
         wavelength: ArrayLike,
-        indices: Any,
+        indices: Indices,
         interfaces: Iterable[Surface],
         backing: str | None = None,
         unit: str = "um",
@@ -81,7 +79,7 @@ class Stack(Frozen):
         media = Optical(wavelength, indices, unit)
         return cls._unchecked()._build(period, media, interfaces, backing)
 
-    def _build(self, period: Any, media: Media, interfaces: Any, backing: str | None) -> "Stack":
+    def _build(self, period: Numbers, media: Media, interfaces: Iterable[Surface], backing: str | None) -> "Stack":
         period = as_period(period)
         self._set(period=period, _period_ndim=period.ndim, backing=backing)
         self._set(_media=media, _faces=Faces(interfaces))
@@ -111,7 +109,7 @@ class Stack(Frozen):
         return self._media.wavenumbers
 
     @property
-    def densities(self) -> Complex[Array, " layers"]:
+    def densities(self) -> Complex[Array | np.ndarray, " layers"]:
         """The density of each layer; ones where none were given, and for light."""
         return self._media.densities
 
@@ -131,16 +129,16 @@ class Stack(Frozen):
         return self._argument("wavelength", "optical")
 
     @property
-    def indices(self) -> Any:
+    def indices(self) -> Array | tuple[Array | Material, ...]:
         """The indices of an optical stack as given: an array, or a tuple if any is a Material."""
         return self._argument("indices", "optical")
 
     @property
     def unit(self) -> str:
         """The unit of length of an optical stack."""
-        return self._argument("unit", "optical")
+        return str(self._argument("unit", "optical"))
 
-    def _argument(self, name: str, constructor: str) -> Any:
+    def _argument(self, name: str, constructor: str) -> Array:
         if not hasattr(self._media, name):
             raise AttributeError(f"Only a stack from Stack.{constructor} has `{name}`.")
         return getattr(self._media, name)
@@ -152,7 +150,7 @@ class Stack(Frozen):
             fields = f"wavelength={show(media.wavelength)}, indices={show(media.numbers)}"
             fields += f"{materials}, unit={media.unit!r}"
         else:
-            fields = ", ".join(f"{name}={show(getattr(media, name))}" for name in media._data)
+            fields = ", ".join(f"{name}={show(getattr(media, name))}" for name in media._children)
         kind = {Scalar: "Stack", Acoustic: "Stack.acoustic", Optical: "Stack.optical"}[type(media)]
         return (
             f"{kind}(period={show(self.period)}, {fields}, interfaces=<{len(self._faces.orders)} "
@@ -164,7 +162,7 @@ def stack_rules(stack: Stack) -> Iterator[Rule]:
     """Yield the rules on a stack's values, the cheap ones first."""
     yield from period_rules(stack.period)
     yield from stack._media.rules()
-    for name in Faces._data:
+    for name in Faces._children:
         yield finite(getattr(stack._faces, name), name)
     yield faces_are_apart(stack._faces)
 

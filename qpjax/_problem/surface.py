@@ -2,19 +2,20 @@
 
 import os
 import reprlib
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Literal
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qpjax._files import export, scan_file, scan_prepare, stored
-from qpjax._files.scan_table import Columns
+from qpjax._numerics.fourier import sample
+from qpjax._numerics.trees import constant, is_traced
 from qpjax._problem import fourier
-from qpjax._problem.arrays import as_real, is_traced, namespace, show
-from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
-from qpjax._problem.pytree import Frozen
+from qpjax._problem.arrays import Numbers, as_real, show
+from qpjax._problem.pytree import Frozen, Static
+from qpjax._problem.report import Report
 from qpjax._problem.rules import enforce, finite
 
 
@@ -30,17 +31,16 @@ class Surface(Frozen):
     So is `report`, which says what `from_file` read and changed.
     """
 
-    _data = ("z", "cos", "sin")
-    _static = ("orders",)
-
     z: Float[Array, ""]
-    orders: fourier.Orders
+    orders: Static[fourier.Orders]
     cos: Float[Array, " terms"]
     sin: Float[Array, " terms"]
     smoothing_error: Float[Array, ""] | None = None
-    report: scan_prepare.Report | None = None
+    report: Report | None = None
 
-    def __init__(self, z: ArrayLike = 0.0, orders: Any = (), cos: Any = None, sin: Any = None) -> None:
+    def __init__(
+        self, z: ArrayLike = 0.0, orders: Numbers = (), cos: Numbers | None = None, sin: Numbers | None = None
+    ) -> None:
         orders = fourier.as_orders(orders)
         self._set(
             z=as_real(z, "z", 0),
@@ -49,7 +49,7 @@ class Surface(Frozen):
             sin=_coefficients(sin, "sin", len(orders)),
             smoothing_error=np.float64(0),
         )
-        enforce(finite(getattr(self, name), name) for name in self._data)
+        enforce(finite(getattr(self, name), name) for name in self._children)
 
     @classmethod
     def flat(cls, z: ArrayLike = 0.0) -> "Surface":
@@ -57,19 +57,19 @@ class Surface(Frozen):
         return cls(z)
 
     @classmethod
-    def from_function(cls, f: Callable[..., Any], max_order: int | tuple[int, int]) -> "Surface":
+    def from_function(cls, f: Callable[..., ArrayLike], max_order: int | tuple[int, int]) -> "Surface":
         """Return the terms of f(s, t) with |m|, |n| <= `max_order`, traceable through `f`.
 
         `f` has period 1 in s and t, and is called once, on arrays. `max_order` may be a pair,
         so that (M, 0) gives ridges. `smoothing_error` is taken over the points sampled.
         """
         top = fourier.as_max_order(max_order)
-        heights = fourier.sample(f, top)
+        heights = fourier.tabulate(f, top)
         enforce([finite(heights, "f(s, t)")])
         return cls.from_samples(heights, top)
 
     @classmethod
-    def from_samples(cls, heights: Any, max_order: int | tuple[int, int]) -> "Surface":
+    def from_samples(cls, heights: Numbers, max_order: int | tuple[int, int]) -> "Surface":
         """Return the series nearest to `heights[i, j]`, at s = i/rows and t = j/columns.
 
         The samples cover one period, and do not repeat its end. A 1-D array gives ridges that
@@ -93,8 +93,9 @@ class Surface(Frozen):
         height_unit: str | None = None,
         lateral_unit: str | None = None,
         size: float | tuple[float, float] | None = None,
-        columns: Columns = None,
-        crop: Any = None,
+        columns: Sequence[int] | Literal["all"] | None = None,
+        channel: str | int | None = None,
+        crop: Numbers | None = None,
         level: bool = False,
         periodic: Literal["blend", "mirror"] | None = None,
         smooth: float | None = None,
@@ -109,32 +110,23 @@ class Surface(Frozen):
         `height_unit`, `lateral_unit`: what the file's numbers are in, where it does not say.
         `size`: the lateral extent of the whole file, as samples times step, where it does not say.
         `columns`: those of (z,), (x, z) or (x, y, z), from 0, or "all" for a matrix. None guesses.
+        `channel`: of an instrument's file, by its name or its number from 0. None takes the file's default.
         `crop`: (start, stop) along a line, or one such pair for x and one for y; stops are left out.
         `level`: subtract the least-squares plane.
         `periodic`: "blend" bends the outer tenths to meet; "mirror" reflects, doubling the period.
         `smooth`: the standard deviation of a Gaussian blur.
         """
-        if stored.is_stored(path):
-            options = max_order, height_unit, lateral_unit, size, columns, crop, level or None, periodic, smooth
-            if unit != "um" or any(option is not None for option in options):
-                raise ValueError(f"{path} holds a finished surface, which loads as saved. Leave out the options.")
-            with stored.reading_stored(path, stored.SURFACE) as record:
-                return cls(**stored.surface_arguments(record))
-        scan = scan_file.read_scan(path, columns, unit, lateral_unit, height_unit)
-        if max_order is None:
-            raise ValueError(f"{path} holds samples. Say how many Fourier orders to keep, as in max_order=8.")
-        heights, report = scan_prepare.prepare(
-            scan, str(path), unit=unit, size=size, crop=crop, level=level, periodic=periodic, smooth=smooth
-        )
-        is_ridge = (heights == heights[:, :1]).all()
-        surface = cls.from_samples(heights[:, 0] if is_ridge else heights, max_order)
-        return surface._replace(report=report._with_change("max_order", surface.smoothing_error))
+        from qpjax._io.surfaces.prepare import Preparation
+        from qpjax._io.surfaces.read import Layout, read_surface
+
+        layout = Layout(height_unit, lateral_unit, size, columns, channel)
+        return read_surface(path, max_order, unit, layout, Preparation(crop, level, periodic, smooth))
 
     def to_file(
         self,
         path: str | os.PathLike[str],
         *,
-        period: Any = None,
+        period: Numbers | None = None,
         unit: str = "um",
         samples: int | tuple[int, int] | None = None,
         thickness: float | None = None,
@@ -147,17 +139,9 @@ class Surface(Frozen):
         `unit` names the unit that the lengths are in. `samples` counts the points along each
         lattice vector: by default 8 for each order, at least 128 and at most 1024.
         """
-        if is_traced(self, period) or np.ndim(self.z):
-            raise ValueError("Only one concrete surface can be saved. Call to_file outside jit, grad and vmap.")
-        if stored.is_stored(path):
-            return stored.write_stored(path, stored.SURFACE, stored.surface_record(self))
-        lattice = None
-        if period is not None:
-            period = as_period(period)
-            enforce(period_rules(period))
-            lattice = np.asarray(lattice_vectors(period, period.ndim))
-        heights = export.sampled(self.z, self.orders, self.cos, self.sin, samples)
-        export.write_heights(path, heights, lattice, unit, thickness)
+        from qpjax._io.surfaces.export import write_surface
+
+        write_surface(path, self, period, unit, samples, thickness)
 
     def shifted(self, dz: ArrayLike) -> "Surface":
         """Return the same relief, raised by `dz`."""
@@ -165,22 +149,16 @@ class Surface(Frozen):
         enforce([finite(z, "dz")])
         return self._replace(z=z)
 
-    def height(self, s: Any, t: Any) -> Float[Array, "..."]:
+    def height(self, s: Numbers, t: Numbers) -> Float[Array, "..."]:
         """Return the height at (s, t), in periods along the lattice vectors. They broadcast."""
         s, t = as_real(s, "s"), as_real(t, "t")
-        xp = namespace(self, s, t)
-        m, n = np.array(self.orders, float).reshape(-1, 2).T
-        if xp is np:  # term by term, so that memory does not grow with the terms
-            total = self.z + np.zeros(np.broadcast_shapes(s.shape, t.shape))
-            for j in range(len(m)):
-                total = total + _term(np, m[j] * s + n[j] * t, self.cos[..., j], self.sin[..., j])
-            return total
-        turns = m * s[..., None] + n * t[..., None]
-        return self.z + xp.sum(_term(xp, turns, self.cos, self.sin), axis=-1)
+        relief = partial(sample, np.array(self.orders, int).reshape(-1, 2))
+        if np.ndim(self.z):  # a batch of surfaces broadcasts against the points
+            relief = jnp.vectorize(relief, signature="(j),(),()->()")  # type: ignore[assignment]
+        return self.z + relief(self.cos - 1j * self.sin, s, t)
 
-    def _with_smoothing_error(self, error: Any) -> "Surface":
-        error = jax.lax.stop_gradient(error) if is_traced(error) else np.float64(error)
-        return self._replace(smoothing_error=error)
+    def _with_smoothing_error(self, error: ArrayLike) -> "Surface":
+        return self._replace(smoothing_error=constant(error) if is_traced(error) else np.asarray(error, float)[()])
 
     def __repr__(self) -> str:
         if not self.orders:
@@ -191,11 +169,7 @@ class Surface(Frozen):
         )
 
 
-def _term(xp: Any, turns: Any, cos: Any, sin: Any) -> Any:
-    return cos * xp.cos(2 * np.pi * turns) + sin * xp.sin(2 * np.pi * turns)
-
-
-def _coefficients(values: Any, name: str, count: int) -> Float[Array, " terms"]:
+def _coefficients(values: Numbers | None, name: str, count: int) -> Float[Array, " terms"]:
     array = as_real(np.zeros(count) if values is None else values, name, 1)
     if len(array) != count:
         raise ValueError(f"`{name}` has {len(array)} entries but `orders` has {count}. Give one for each order.")

@@ -1,16 +1,18 @@
 """The incident plane wave."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from qpjax._problem.arrays import as_complex, as_real, namespace, show
-from qpjax._problem.pytree import Frozen
+from qpjax._numerics.trees import namespace
+from qpjax._problem.arrays import Numbers, as_complex, as_real, show
+from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.rules import Rule, each, enforce, finite
 
 _NAMED_PAIRS = {"s": (1, 0), "p": (0, 1)}
+Polarization: TypeAlias = str | Numbers | None
 POLARIZATIONS = '"s", "p", "unpolarized" or a Jones pair (s, p)'
 
 
@@ -24,12 +26,9 @@ class PlaneWave(Frozen):
     s = (-sin azimuth, cos azimuth, 0) and p = s x (direction of travel). Scalar waves take none.
     """
 
-    _data = ("polar_rad", "azimuth_rad", "_pair")
-    _static = ("is_unpolarized",)
-
     polar_rad: Float[Array, ""]
     azimuth_rad: Float[Array, ""]
-    is_unpolarized: bool
+    is_unpolarized: Static[bool]
     _pair: Complex[Array, "2"] | None
     _name: str | None = None  # a note, so that "s", "p" and pairs share a compilation
 
@@ -40,7 +39,7 @@ class PlaneWave(Frozen):
         polar_rad: ArrayLike | None = None,
         azimuth_deg: ArrayLike | None = None,
         azimuth_rad: ArrayLike | None = None,
-        polarization: Any = None,
+        polarization: Polarization = None,
     ) -> None:
         name = polarization if isinstance(polarization, str) else None
         self._set(
@@ -78,7 +77,7 @@ class PlaneWave(Frozen):
 def wave_rules(wave: PlaneWave, given_in_degrees: bool = False) -> Iterator[Rule]:
     """Yield the rules on a wave's values."""
 
-    def too_steep(polar: Any, _: int) -> str:
+    def too_steep(polar: Array, _: int) -> str:
         cause = f"The polar angle is {np.degrees(polar):.10g} degrees"
         cure = "The wave comes from above, so keep it strictly between -90 and 90 degrees."
         if given_in_degrees:
@@ -95,7 +94,7 @@ def wave_rules(wave: PlaneWave, given_in_degrees: bool = False) -> Iterator[Rule
         yield each(wave._pair, lambda pair: (pair != 0).any(), message)
 
 
-def _radians(name: str, degrees: Any, radians: Any) -> Float[Array, ""]:
+def _radians(name: str, degrees: Numbers | None, radians: Numbers | None) -> Float[Array, ""]:
     if degrees is None:
         return as_real(0.0 if radians is None else radians, f"{name}_rad", 0)
     if radians is not None:
@@ -103,7 +102,7 @@ def _radians(name: str, degrees: Any, radians: Any) -> Float[Array, ""]:
     return as_real(as_real(degrees, f"{name}_deg", 0) * (np.pi / 180), f"{name}_deg")
 
 
-def _jones_pair(polarization: Any) -> Complex[Array, "2"] | None:
+def _jones_pair(polarization: Polarization) -> Complex[Array, "2"] | None:
     if isinstance(polarization, str):
         if polarization not in (*_NAMED_PAIRS, "unpolarized"):
             raise ValueError(f"Unknown polarization {polarization!r}. Use {POLARIZATIONS}.")

@@ -12,12 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from qpjax._bie.cell import Cell
 from qpjax._bie.potentials import Neighbours, neighbours_of
-from qpjax._bie.relief import Face, spectrum_of
+from qpjax._bie.relief import Face
 from qpjax._bie.settings import CLEAR_STEPS, Order, Settings
 from qpjax._bie.sides import Side
-from qpjax._numerics.trees import pick
-from qpjax._problem.arrays import namespace
-from qpjax._problem.harmonics import face_orders, harmonics
+from qpjax._numerics import fourier
+from qpjax._numerics.trees import namespace, pick
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._solver.physics import Physics, Plane, physics_of
@@ -72,7 +71,7 @@ class Layout:
 
 
 def layout_of(stack: Stack) -> Layout:
-    is_curved = tuple(any(order != (0, 0) for order in orders) for orders in face_orders(stack))
+    is_curved = tuple(any(order != (0, 0) for order in orders) for orders in stack._faces.orders)
     return Layout(is_curved, physics_of(stack.is_optical, stack.backing))
 
 
@@ -130,7 +129,7 @@ def extremes_of(cell: Cell, faces: Face) -> Float[Array, "2 faces"]:
     counts = 2 * cell.mesh.counts[0], 2 * cell.mesh.counts[1] if cell.mesh.rank == 2 else 1
 
     def extremes(face: Face) -> Float[Array, "2"]:
-        height = jnp.fft.ifft2(spectrum_of(cell, face, counts)).real
+        height = fourier.sample(cell.orders, face.coefficients, *fourier.grid(counts))
         return face.mean + jnp.stack([height.max(), height.min()])
 
     return jax.lax.map(extremes, stop_gradient(faces)).T
@@ -184,7 +183,7 @@ def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, 
 
 
 def model_of(stack: Stack, wave: PlaneWave, settings: Settings) -> Model:
-    layout, series = layout_of(stack), harmonics(stack)
+    layout, series = layout_of(stack), stack._faces.harmonics
     wavenumbers = jnp.asarray(stack.wavenumbers)
     lattice, unit = working_lattice(jnp.asarray(stack.lattice), wavenumbers[0].real, settings.basis)
     top = wavenumbers[0].real * unit
@@ -208,6 +207,6 @@ def model_of(stack: Stack, wave: PlaneWave, settings: Settings) -> Model:
         wavenumbers=wavenumbers,
         densities=layout.physics.relative_densities(wavenumbers, jnp.asarray(stack.densities)),
         incident=layout.physics.incident(polar, azimuth),
-        last_z=series.z[-1] / unit,
+        last_z=stack._faces.z[-1] / unit,
         unit=unit,
     )

@@ -1,79 +1,52 @@
-"""The answer to one incident wave."""
-
-from dataclasses import replace
-from typing import NamedTuple
+"""The pure solve: from a problem and its settings to the answers of its sections."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from qpjax._numerics import gmres
-from qpjax._solver.equations import Equations, Outputs, Unknowns, link
-from qpjax._solver.model import Model
-from qpjax._solver.preconditioner import Preconditioner
-from qpjax._solver.spans import Spans, carried
+from qpjax._bie.mesh import mesh_of
+from qpjax._bie.settings import Settings
+from qpjax._numerics.programs import Effort, program
+from qpjax._numerics.trees import constant
+from qpjax._problem.stack import Stack
+from qpjax._problem.wave import PlaneWave
+from qpjax._solver.excitations import plane_wave, polarizations
+from qpjax._solver.model import Model, layout_of, model_of
+from qpjax._solver.sections.curved import EXACT, ROUNDING, Answers, Scattering, Sections, Start, Task, mixed
+from qpjax._solver.sections.joining import Excitation, Spans, all_traces, link, spans_of
+from qpjax._solver.sections.smooth.coarser import coarser_modes
+from qpjax._solver.sections.smooth.solver import solve_smooth
 
-
-class Scattering(NamedTuple):
-    amplitudes: Complex[Array, "2 parts modes"]  # through the top and the bottom, at the heights of `exits_of`
-    traces: Complex[Array, "faces parts 2 modes"]  # value and flux, on every face or on the last alone
-    unknowns: Unknowns  # scaled: the start for a like problem
-    residual: Float[Array, ""]
-    steps: Int[Array, ""]
-
-
-def incident_waves(
-    model: Model, spans: Spans, jones: Complex[Array, " polarizations"]
-) -> Complex[Array, "parts modes"]:
-    """Return what the top end sends. It is all in order zero."""
-    value = (model.incident * jones).sum(axis=1) * jnp.exp(-1j * model.cell.top_beta * spans.origin)
-    return jnp.pad(value[:, None], [(0, 0), (0, spans.links.shape[-1] - 1)])
+_MIXTURES = {1: np.ones(1, complex), 2: np.array([1, np.exp(1j)]) / np.sqrt(2)}  # for sound, and for light
 
 
-def all_traces(model: Model, spans: Spans, curved: Unknowns, sent: Complex[Array, "ends parts modes"]) -> Unknowns:
-    layout = model.layout
-    if not len(layout.flat):
-        return curved
-    inputs = sent.reshape(-1, 1, 2, *sent.shape[1:])[np.searchsorted(layout.curved, layout.flat)]
-    traces = jnp.concatenate([curved, carried(spans.traces, inputs).swapaxes(1, 2)])
-    return traces[np.argsort(np.concatenate([layout.curved, layout.flat]))]
+@program(Effort.LOW)
+def task_of(settings: Settings, stack: Stack, wave: PlaneWave) -> Task:
+    model = model_of(stack, wave, settings)
+    excitations = tuple(plane_wave(model, jones) for jones in polarizations(wave))
+    kept = coarser_modes(stop_gradient(model)) if settings.basis else jnp.ones(1, bool)
+    return Task(model, excitations, jnp.asarray(_MIXTURES[len(excitations)]), kept)
 
 
-def scatter_flat(model: Model, spans: Spans, jones: Complex[Array, " polarizations"]) -> Scattering:
-    """Return the answer of a stack that has no curved face."""
-    incident = incident_waves(model, spans, jones)
-    (amplitudes, sent), none = (
-        link(spans, incident, incident[None][:0])[1],
-        jnp.zeros((0, len(incident), 2, 1), complex),
-    )
+def sections_for(settings: Settings) -> Sections:
+    return solve_smooth if settings.basis else _solve_flat
+
+
+def cold_start(stack: Stack, settings: Settings) -> Start:
+    layout = layout_of(stack)
+    unknowns = np.zeros((len(layout.curved), layout.physics.parts, 2, len(mesh_of(settings).modes)), complex)
+    return (unknowns,) * (1 + stack.is_optical)
+
+
+def _solve_flat(task: Task, start: Start, is_streamed: bool) -> Answers:
+    """Solve a stack that has no curved section."""
+    spans, (model, excitations, mixture, _) = spans_of(task.model, EXACT), constant(task)
+    coarse = _through_spans(model, spans_of(model, ROUNDING), mixed(mixture, list(excitations)))
+    return Answers([_through_spans(task.model, spans, excitation) for excitation in task.excitations], coarse)
+
+
+@program(Effort.LOW)
+def _through_spans(model: Model, spans: Spans, excitation: Excitation) -> Scattering:
+    amplitudes, sent = link(spans, excitation, excitation[:0])[1]
+    none = jnp.zeros((0, excitation.shape[1], 2, 1), complex)
     return Scattering(amplitudes, all_traces(model, spans, none, sent), none, jnp.zeros(()), jnp.zeros((), int))
-
-
-def _residual(
-    parameters: tuple, x: Complex[Array, " size"], drive: Float[ArrayLike, ""] | None
-) -> tuple[Array, Outputs]:
-    equations, preconditioner, incident, kept = parameters
-    x = x.reshape(len(preconditioner.scales), len(incident), 2, -1)
-    incident = jnp.zeros_like(incident) if drive is None else drive * incident
-    rows, outputs = equations.residual(jnp.where(kept, x, 0) * (1 / preconditioner.scales), incident)
-    return jnp.where(kept, preconditioner.apply(jnp.where(kept, rows, 0)), x).ravel(), outputs
-
-
-def scatter(
-    equations: Equations,
-    preconditioner: Preconditioner,
-    jones: Complex[Array, " polarizations"],
-    guess: Complex[Array | np.ndarray, "faces parts 2 modes"],
-    kept: Bool[Array | np.ndarray, " modes"],
-    tol: Float[ArrayLike, ""],
-) -> Scattering:
-    """Return the answer on the `kept` modes, by GMRES from a `guess` at the scaled unknowns."""
-    model, spans = equations.model, equations.spans
-    equations = replace(equations, potentials=equations.potentials.unpacked())
-    parameters = equations, preconditioner, incident_waves(model, spans, jones), kept
-    start = stop_gradient(jnp.where(kept, guess, 0)).ravel()
-    x, (amplitudes, sent), residual, steps = gmres.solve(_residual, model.cell.settings.vectors, parameters, start, tol)
-    x = x.reshape(guess.shape)
-    traces = all_traces(model, spans, x * (1 / preconditioner.scales), sent)
-    return Scattering(amplitudes, traces, stop_gradient(x), residual, steps)

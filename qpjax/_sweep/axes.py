@@ -5,21 +5,22 @@ import math
 import numbers
 import reprlib
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-MOST_POINTS = 100_000
+from qpjax._io.stored.dataset import MOST_POINTS
+
 _LONGEST_LABEL = 200
 
 
 class Axis(NamedTuple):
     name: str
-    values: list[Any]
+    values: list[object]
     labels: np.ndarray  # real numbers, booleans or text
 
 
-def as_axes(axes: Any) -> list[Axis]:
+def as_axes(axes: object) -> list[Axis]:
     if not isinstance(axes, Mapping):
         raise ValueError(f'`axes` is {reprlib.repr(axes)}. Map names to values, as in {{"polar_deg": [0, 10]}}.')
     found = [_axis(name, values) for name, values in axes.items()]
@@ -33,7 +34,7 @@ def shape_of(axes: list[Axis]) -> tuple[int, ...]:
     return tuple(len(axis.values) for axis in axes)
 
 
-def points_of(axes: list[Axis]) -> Iterator[dict[str, Any]]:
+def points_of(axes: list[Axis]) -> Iterator[dict[str, object]]:
     """Yield the arguments of each point, the last axis running fastest."""
     for values in itertools.product(*(axis.values for axis in axes)):
         yield {axis.name: value for axis, value in zip(axes, values)}
@@ -44,7 +45,7 @@ def plain_text(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def _axis(name: Any, given: Any) -> Axis:
+def _axis(name: object, given: object) -> Axis:
     if not (isinstance(name, str) and name.isidentifier()):
         raise ValueError(f"An axis is named {name!r}. Name it after an argument of `build`.")
     if isinstance(given, Mapping):
@@ -58,7 +59,7 @@ def _axis(name: Any, given: Any) -> Axis:
     return Axis(name, values, _labels(shown))
 
 
-def _listed(name: str, given: Any) -> list[Any]:
+def _listed(name: str, given: object) -> list[object]:
     if hasattr(given, "__array__") and np.ndim(given):
         array = np.asanyarray(given)[: MOST_POINTS + 1]
         return array.tolist() if array.ndim == 1 else list(array)
@@ -67,11 +68,11 @@ def _listed(name: str, given: Any) -> list[Any]:
     return [_plain(value) for value in itertools.islice(given, MOST_POINTS + 1)]
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if getattr(value, "shape", None) == () else value
+def _plain(value: object) -> object:
+    return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
 
-def _labels(values: list[Any]) -> np.ndarray:
+def _labels(values: list[object]) -> np.ndarray:
     """Return real values as they are, and others as text; or positions, where text cannot tell them apart."""
     if all(isinstance(value, numbers.Real) for value in values):
         array = np.array(values)

@@ -1,17 +1,14 @@
 """From the points of a sweep to the solves that they need."""
 
-import hashlib
 import inspect
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
-
-import jax
-import numpy as np
 
 from qpjax._accuracy.resolution import Resolution
-from qpjax._problem.arrays import is_traced, to_numpy
+from qpjax._accuracy.smoothing import warn_of_smoothing
+from qpjax._io.stored.identity import digest_of
+from qpjax._numerics.trees import is_traced, to_numpy
 from qpjax._problem.checks import require_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
@@ -50,51 +47,46 @@ def reason_for(error: BaseException) -> str:
     return plain_text(f"{type(error).__name__}: {error}".removesuffix(": "))[:1000]
 
 
-def build_all(build: Build, axes: list[Axis]) -> Built:
+def build_all(build: Build, axes: list[Axis], tol: float) -> Built:
     """Call `build` at each point, here and not on a worker, so that it need not be picklable."""
     _require_arguments(build, [axis.name for axis in axes])
     jobs: dict[str, Job] = {}
-    digests, failures = {}, {}
+    digests, failures, stacks = {}, {}, []
     for index, point in enumerate(points_of(axes)):
         try:
-            stack, wave = _problem(build(**point))
+            given = _problem(build(**point))
         except Exception as error:
             failures[index] = reason_for(error)
             continue
+        stacks.append(given[0])
+        stack, wave = to_numpy(given)
         solved = _with_one_polarization(wave)
         key = digest_of(stack, solved)
         jobs.setdefault(key, Job(stack, solved)).points[index] = wave
         digests[index] = key + digest_of(wave)[:8]
     if len({job.stack.is_optical for job in jobs.values()}) > 1:
         raise ValueError("`build` gives both scalar and optical stacks, whose results differ. Sweep each kind apart.")
+    warn_of_smoothing(stacks, tol)
     return Built(list(jobs.values()), digests, failures)
 
 
-def _require_arguments(build: Any, names: list[str]) -> None:
+def _require_arguments(build: Build, names: list[str]) -> None:
     try:
         inspect.signature(build).bind(**dict.fromkeys(names))
     except TypeError as error:
         raise ValueError(f"`build` must take one keyword argument for each of the axes {names}: {error}.") from None
 
 
-def _problem(built: Any) -> tuple[Stack, PlaneWave]:
+def _problem(built: object) -> tuple[Stack, PlaneWave]:
     if not (isinstance(built, tuple | list) and len(built) == 2):
         raise ValueError(f"`build` must return (stack, wave), but gave {reprlib.repr(built)}.")
     if is_traced(built):
         raise ValueError("A sweep cannot be traced. Under jit and grad, map `solve` with jax.vmap or jax.lax.map.")
     require_valid(*built)
-    return to_numpy(tuple(built))
+    return built[0], built[1]
 
 
 def _with_one_polarization(wave: PlaneWave) -> PlaneWave:
     if wave.polarization is None:
         return wave
     return to_numpy(PlaneWave(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad, polarization="s"))
-
-
-def digest_of(*trees: Any) -> str:
-    leaves, structure = jax.tree.flatten(trees)
-    digest = hashlib.sha256(f"{structure}{[np.shape(leaf) for leaf in leaves]}".encode())
-    for leaf in leaves:
-        digest.update(leaf.tobytes())
-    return digest.hexdigest()[:32]

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 
+from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.policy import Policy
 from qpjax._accuracy.resolution import Resolution, structure_of
-from qpjax._errors import AccuracyError
 from qpjax._solver.model import layout_of
 from qpjax._sweep.jobs import Batch, Job
 

@@ -2,26 +2,28 @@
 
 import contextlib
 import math
-import os
-import warnings
 from collections.abc import Generator, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from qpjax._accuracy.errors import warn
 from qpjax._accuracy.policy import policy_for
-from qpjax._answer import Start
+from qpjax._accuracy.progress import Progress
+from qpjax._io.stored.checkpoint import owned
+from qpjax._io.stored.dataset import dataset_of, require_free_names
+from qpjax._io.stored.sweep_checkpoint import SweepCheckpoint
+from qpjax._io.text import FilePath
 from qpjax._problem.arrays import require_x64
-from qpjax._progress import Progress
+from qpjax._solution.record import Record
+from qpjax._solver.sections.curved import Start
 from qpjax._sweep.axes import as_axes, shape_of
-from qpjax._sweep.checkpoint import Checkpoint
-from qpjax._sweep.dataset import dataset_of, require_free_names
 from qpjax._sweep.jobs import Batch, Build, Job, build_all, reason_for
 from qpjax._sweep.planner import Assignment, Planner
-from qpjax._sweep.reading import Reading
 from qpjax._sweep.workers import as_executor, is_spread, run_tasks, task_for
 
 if TYPE_CHECKING:
+    import distributed
     import xarray
 
 _MANY = 10  # solves; a sweep of this many repays the compilation of a resolution that fits it tightly
@@ -29,11 +31,11 @@ _MANY = 10  # solves; a sweep of this many repays the compilation of a resolutio
 
 def sweep(
     build: Build,
-    axes: Mapping[str, Any],
+    axes: Mapping[str, Iterable[object]],
     *,
     tol: float = 1e-6,
-    executor: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    executor: "Executor | distributed.Client | None" = None,
+    checkpoint: FilePath | None = None,
     interior: bool = True,
     memory_limit: float | None = None,
     progress: bool = True,
@@ -55,37 +57,38 @@ def sweep(
         ValueError: for bad arguments, or a checkpoint of another sweep.
     """
     require_x64()
-    policy, executor, grid = policy_for(tol, interior, memory_limit), as_executor(executor), as_axes(axes)
-    tol, interior = policy.tol, policy.interior
-    require_free_names(grid)
-    built, total = build_all(build, grid), math.prod(shape_of(grid))
+    policy, workers, grid = policy_for(tol, interior, memory_limit), as_executor(executor), as_axes(axes)
+    labels = {axis.name: axis.labels for axis in grid}
+    require_free_names(labels)
+    built, total = build_all(build, grid, policy.tol), math.prod(shape_of(grid))
     policy = replace(policy, is_shared=len(built.jobs) < _MANY)
-    identity = {"tol": tol, "interior": interior, "axes": {axis.name: axis.labels.tolist() for axis in grid}}
-    saved = Checkpoint(checkpoint, identity, built.digests)
-    with Progress("sweep", total, done=len(saved.readings) + len(built.failures), enabled=progress) as shown:
-        tally = _Tally(saved, built.failures, shown)
-        try:
-            _solve_all(built.jobs, Planner(policy, tally.fail), executor, tally)
-        finally:
-            saved.write()
+    identity = {"tol": policy.tol, "interior": policy.interior, "axes": {a: b.tolist() for a, b in labels.items()}}
+    with owned(checkpoint) as file:
+        saved = SweepCheckpoint(file, identity, built.digests)
+        with Progress("sweep", total, done=len(saved.records) + len(built.failures), enabled=progress) as shown:
+            results = _Results(saved, built.failures, shown)
+            try:
+                _solve_all(built.jobs, Planner(policy, results.fail), workers, results)
+            finally:
+                saved.write()
     if built.failures:
         first = built.failures[min(built.failures)]
         message = f"{len(built.failures)} of {total} points failed, as `failure` records. The first: {first}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return dataset_of(grid, saved.readings, built.failures, tol)
+        warn(message, RuntimeWarning)
+    return dataset_of(labels, saved.records, built.failures, policy.tol)
 
 
-class _Tally:
+class _Results:
     """Where finished and failed jobs go."""
 
-    def __init__(self, saved: Checkpoint, failures: dict[int, str], progress: Progress) -> None:
+    def __init__(self, saved: SweepCheckpoint, failures: dict[int, str], progress: Progress) -> None:
         self._saved, self._failures, self.progress = saved, failures, progress
 
     def is_open(self, job: Job) -> bool:
-        return any(index not in self._saved.readings for index in job.points)
+        return any(index not in self._saved.records for index in job.points)
 
-    def finish(self, job: Job, readings: list[Reading]) -> None:
-        self._saved.add(dict(zip(job.points, readings)))
+    def finish(self, job: Job, records: list[Record]) -> None:
+        self._saved.add(dict(zip(job.points, records)))
         self._advance(job)
 
     def fail(self, job: Job, error: BaseException) -> None:
@@ -97,21 +100,21 @@ class _Tally:
         self.progress.advance(len(job.points), status=f"{len(self._failures)} failed" if self._failures else "")
 
 
-def _solve_all(jobs: list[Job], planner: Planner, executor: Executor | None, tally: _Tally) -> None:
-    if not any(map(tally.is_open, jobs)):
+def _solve_all(jobs: list[Job], planner: Planner, executor: Executor | None, results: _Results) -> None:
+    if not any(map(results.is_open, jobs)):
         return
     # Finished jobs are planned too, so that a resumed sweep starts at the same resolutions.
-    assignment = {job: resolution for job, resolution in planner.first(jobs).items() if tally.is_open(job)}
+    assignment = {job: resolution for job, resolution in planner.first(jobs).items() if results.is_open(job)}
     while assignment:
-        assignment = planner.next(_solve_once(assignment, planner, executor, tally))
+        assignment = planner.next(_solve_once(assignment, planner, executor, results))
         if assignment:
-            tally.progress.note(f"refining {sum(len(job.points) for job in assignment)} point(s)")
+            results.progress.note(f"refining {sum(len(job.points) for job in assignment)} point(s)")
 
 
 def _outcomes(
     batches: Iterable[Batch], assignment: Assignment, interior: bool, executor: Executor | None
-) -> Generator[tuple[Job, list[Reading] | BaseException], None, None]:
-    """Yield each job with its readings or its error. The jobs of a batch that fails are tried again one by one."""
+) -> Generator[tuple[Job, list[Record] | BaseException], None, None]:
+    """Yield each job with its records or its error. The jobs of a batch that fails are tried again one by one."""
     again: list[Batch] = []
     starts: dict[Hashable, Start] = {}
     tasks = (
@@ -130,16 +133,16 @@ def _outcomes(
         yield from _outcomes(again, assignment, interior, executor)
 
 
-def _solve_once(assignment: Assignment, planner: Planner, executor: Executor | None, tally: _Tally) -> list[Job]:
+def _solve_once(assignment: Assignment, planner: Planner, executor: Executor | None, results: _Results) -> list[Job]:
     """Solve each job at its resolution, and return those that missed the tolerance."""
     missed = set()
     batches = planner.batches(assignment, is_spread(executor))
     with contextlib.closing(_outcomes(batches, assignment, planner.policy.interior, executor)) as outcomes:
         for job, outcome in outcomes:
             if isinstance(outcome, BaseException):
-                tally.fail(job, outcome)
+                results.fail(job, outcome)
             elif (estimate := outcome[0]["error_estimate"]) <= planner.policy.tol:
-                tally.finish(job, outcome)
+                results.finish(job, outcome)
             else:
                 job.tried.append((assignment[job], math.inf if math.isnan(estimate) else estimate))
                 missed.add(job)

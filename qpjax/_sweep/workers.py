@@ -6,27 +6,31 @@ import queue
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import jax
-import jax.experimental
 
 from qpjax._accuracy.choose import Problems
+from qpjax._accuracy.errors import warn
 from qpjax._accuracy.memory import reporting_exhaustion
 from qpjax._accuracy.resolution import Resolution
-from qpjax._answer import Start, answer
 from qpjax._problem.wave import PlaneWave
+from qpjax._solution.assemble import solution_at
+from qpjax._solution.record import Record, record_of
+from qpjax._solver.sections.curved import Start
 from qpjax._sweep.jobs import Batch
-from qpjax._sweep.reading import Reading, read
+
+if TYPE_CHECKING:
+    import distributed
 
 _MOST_IN_FLIGHT = 2048
 
-Task = Callable[[], list[list[Reading]]]
-Outcomes = Generator[tuple[Batch, list[list[Reading]] | BaseException], None, None]
+Task = Callable[[], list[list[Record]]]
+Outcomes = Generator[tuple[Batch, list[list[Record]] | BaseException], None, None]
 
 
 def task_for(batch: Batch, resolution: Resolution, interior: bool, starts: dict[Hashable, Start]) -> Task:
-    """Return a picklable call that gives a reading for each point of each job.
+    """Return a picklable call that gives a record for each point of each job.
 
     Each solve starts from the last one of its kind, which it finds in `starts` and replaces there.
     """
@@ -40,20 +44,16 @@ def _solve(
     resolution: Resolution,
     interior: bool,
     starts: dict[Hashable, Start],
-) -> list[list[Reading]]:
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # where older versions of JAX have it
-    readings = []
-    with (
-        home.enable_x64(True),
-        reporting_exhaustion(),
-    ):  # for this call only, so that a shared worker keeps its settings
+) -> list[list[Record]]:
+    records = []
+    with jax.enable_x64(True), reporting_exhaustion():  # for this call only, so that a shared worker keeps its settings
         for (stack, wave), served in zip(problems, points):
             kind = resolution, stack.is_optical
-            solution = answer(stack, wave, resolution, interior, starts.pop(kind, None))
-            readings.append([read(solution, wave) for wave in served])
+            solution = solution_at(stack, wave, resolution, interior, starts.pop(kind, None))
+            records.append([record_of(solution, wave) for wave in served])
             if solution.error_estimate < 1:
                 starts[kind] = solution._start
-    return readings
+    return records
 
 
 def is_spread(executor: Executor | None) -> bool:
@@ -61,10 +61,25 @@ def is_spread(executor: Executor | None) -> bool:
     return executor is not None or jax.local_device_count() > 1
 
 
-def as_executor(executor: Any) -> Executor | None:
+class _Cluster(Executor):
+    """A Dask client as an executor."""
+
+    def __init__(self, client: "distributed.Client") -> None:
+        self._client, self._had_workers = client, True
+        self.submit = client.get_executor(pure=False).submit  # type: ignore[method-assign]
+
+    def watch(self) -> None:
+        """Warn each time that the cluster is left with no worker. One that scales itself may yet start some."""
+        with contextlib.suppress(OSError):  # if the scheduler is gone, the futures will say so
+            had_workers, self._had_workers = self._had_workers, bool(self._client.nthreads())
+            if had_workers and not self._had_workers:
+                warn("The Dask cluster has no workers, and the sweep waits for one. Start it with `dask worker`.")
+
+
+def as_executor(executor: "Executor | distributed.Client | None") -> Executor | None:
     """Return the executor of a Dask client, and any other as it is."""
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
+    if executor is not None and hasattr(executor, "get_executor"):
+        return _Cluster(cast("distributed.Client", executor))
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise ValueError(f"`executor` is {executor!r}. Give a concurrent.futures executor, a Dask client or None.")
     context = getattr(executor, "_mp_context", None)
@@ -73,11 +88,11 @@ def as_executor(executor: Any) -> Executor | None:
             "This ProcessPoolExecutor forks its workers, and JAX hangs in a forked process. Make it with "
             'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
         )
-    return executor
+    return cast(Executor | None, executor)
 
 
 def run_tasks(tasks: Iterable[tuple[Batch, Task]], executor: Executor | None) -> Outcomes:
-    """Yield each batch with its readings, or with the error that stopped it, as it ends."""
+    """Yield each batch with its records, or with the error that stopped it, as it ends."""
     if executor is not None:
         return _on_executor(iter(tasks), executor)
     return _on_devices(tasks) if is_spread(executor) else _here(tasks)
@@ -88,7 +103,7 @@ def _here(tasks: Iterable[tuple[Batch, Task]]) -> Outcomes:
         yield batch, _outcome(task)
 
 
-def _outcome(task: Task) -> list[list[Reading]] | BaseException:
+def _outcome(task: Task) -> list[list[Record]] | BaseException:
     try:
         return task()
     except Exception as error:
@@ -96,11 +111,11 @@ def _outcome(task: Task) -> list[list[Reading]] | BaseException:
 
 
 def _on_devices(tasks: Iterable[tuple[Batch, Task]]) -> Outcomes:
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for device in jax.local_devices():
         idle.put(device)
 
-    def on_idle_device(task: Task) -> list[list[Reading]]:
+    def on_idle_device(task: Task) -> list[list[Record]]:
         device = idle.get()
         try:
             with jax.default_device(device):
@@ -121,7 +136,8 @@ def _on_executor(tasks: Iterator[tuple[Batch, Task]], executor: Executor) -> Out
             if not running:
                 return
             # A future that its executor cancels wakes no waiter, so look for those now and then.
-            wait(running, timeout=1, return_when=FIRST_COMPLETED)
+            if not wait(running, timeout=1, return_when=FIRST_COMPLETED).done and isinstance(executor, _Cluster):
+                executor.watch()
             for future in [future for future in running if future.done()]:
                 yield running.pop(future), _outcome(future.result)
     finally:

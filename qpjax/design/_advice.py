@@ -1,18 +1,16 @@
 """Why a design may be unable to move: a closed order, or a stationary start."""
 
-import inspect
-import warnings
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
+from qpjax._accuracy.errors import warn
 from qpjax._bie.settings import Order
-from qpjax._solution import Solution
-from qpjax._waves import Waves, as_order
+from qpjax._solution.solution import Solution
+from qpjax._solution.waves import Waves, as_order
 from qpjax.design._derivatives import Problem
-from qpjax.design._space import Vector
+from qpjax.design._variables import Vector
 
 _STATIONARY = 1e-10  # a change in the objective, over a whole period or parameter, that is only rounding
 
@@ -24,7 +22,7 @@ class _WatchedWaves(Waves):
 
     _tell: Callable[[Order], None] | None = None
 
-    def efficiency(self, order: Order) -> Any:
+    def efficiency(self, order: Order) -> Array:
         if self._tell:
             self._tell(as_order(order))
         return super().efficiency(order)
@@ -41,15 +39,6 @@ def watched(solutions: list[Solution], aims: set[Aim]) -> list[Solution]:
         solution._replace(reflected=side(i, "reflected"), transmitted=side(i, "transmitted"))
         for i, solution in enumerate(solutions)
     ]
-
-
-def warn(message: str) -> None:
-    """Warn, at the user's own line."""
-    depth = 1
-    frames = inspect.stack(0)
-    while depth < len(frames) and Path(frames[depth - 1].filename).parent == Path(__file__).parent:
-        depth += 1
-    warnings.warn(message, stacklevel=depth)
 
 
 def warn_of_dead_orders(solutions: list[Solution], aims: set[Aim]) -> bool:

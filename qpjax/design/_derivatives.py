@@ -5,30 +5,31 @@ parameters move are differentiated: derivatives by the others cost time, and are
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from qpjax._accuracy.resolution import Resolution
-from qpjax._answer import Start, answer
+from qpjax._numerics.programs import Effort, program
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._solution import Solution
+from qpjax._solution.assemble import solution_at
+from qpjax._solution.solution import Solution
+from qpjax._solver.sections.curved import Start
 
 Problem = tuple[Stack, PlaneWave]
+Build = Callable[[PyTree], Problem | Sequence[Problem]]
 Mask = tuple[bool, ...]  # one entry for each leaf of a pytree
 Leaves = list[Array]
 
 
-def select(tree: Any, mask: Mask) -> Leaves:
+def select(tree: PyTree, mask: Mask) -> Leaves:
     """Return the marked leaves."""
     return [leaf for leaf, marked in zip(jax.tree.leaves(tree), mask, strict=True) if marked]
 
 
-def substitute(tree: Any, mask: Mask, leaves: Sequence[Array]) -> Any:
+def substitute(tree: PyTree, mask: Mask, leaves: Sequence[Array]) -> PyTree:
     """Return the pytree with its marked leaves replaced."""
     old, structure = jax.tree.flatten(tree)
     new = iter(leaves)
@@ -37,7 +38,7 @@ def substitute(tree: Any, mask: Mask, leaves: Sequence[Array]) -> Any:
     )
 
 
-def inexact(tree: Any) -> Mask:
+def inexact(tree: PyTree) -> Mask:
     """Return the mask of the leaves that can have a derivative."""
     return tuple(bool(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)) for leaf in jax.tree.leaves(tree))
 
@@ -47,26 +48,26 @@ def _solver(
 ) -> Callable[[Leaves], tuple[Leaves, Solution]]:
     def of_moving(moving: Leaves) -> tuple[Leaves, Solution]:
         stack, wave = substitute(problem, mask, moving)
-        solution = answer(stack, wave, resolution, True, start)
+        solution = solution_at(stack, wave, resolution, True, start)
         return select(solution, inexact(solution)), solution
 
     return of_moving
 
 
-@partial(jax.jit, static_argnames="mask")
-def solve_with_pullback(problem: Problem, resolution: Resolution, mask: Mask, start: Start) -> tuple[Solution, Any]:
+@program(Effort.FULL)
+def solve_with_pullback(problem: Problem, resolution: Resolution, mask: Mask, start: Start) -> tuple[Solution, PyTree]:
     """Return the solution, and a pytree that holds the equations for `pull_back`."""
     _, pullback, solution = jax.vjp(_solver(problem, resolution, mask, start), select(problem, mask), has_aux=True)
     return solution, pullback
 
 
-@jax.jit
-def pull_back(pullback: Any, cotangents: Leaves) -> Leaves:
+@program(Effort.FULL)
+def pull_back(pullback: PyTree, cotangents: Leaves) -> Leaves:
     """Return the cotangents of a problem's moving leaves, from those of its solution's inexact ones."""
     return pullback(cotangents)[0]
 
 
-@partial(jax.jit, static_argnames="mask")
+@program(Effort.FULL)
 def solve_with_tangents(
     problem: Problem, resolution: Resolution, mask: Mask, tangents: Leaves
 ) -> tuple[Solution, Leaves]:

@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 from scipy.optimize import least_squares
 
-from qpjax._progress import Progress
-from qpjax._solution import Solution
-from qpjax.design._advice import Aim, warn, warn_of_dead_orders, watched
-from qpjax.design._derivatives import Leaves, inexact, select, solve_with_tangents, substitute
-from qpjax.design._ladder import Estimates, Ladder
-from qpjax.design._landscape import estimates_of
+from qpjax._accuracy.errors import warn
+from qpjax._accuracy.progress import Progress
+from qpjax._solution.solution import Solution
+from qpjax.design._advice import Aim, warn_of_dead_orders, watched
+from qpjax.design._derivatives import Build, Leaves, inexact, select, solve_with_tangents, substitute
+from qpjax.design._evaluate import estimates_of
+from qpjax.design._levels import Estimates, Resolutions
+from qpjax.design._objectives import Solutions
 from qpjax.design._problems import Problems
-from qpjax.design._space import Space, Vector
+from qpjax.design._variables import Variables, Vector
 
 _CONVERGENCE = 1e-10
 _UNDETERMINED = 1e-8  # a singular value of the scaled Jacobian below this share of the largest counts as zero
@@ -39,11 +41,11 @@ class Fit:
         solution: the solution there, or a list of them.
     """
 
-    params: Any
-    standard_errors: Any
+    params: PyTree
+    standard_errors: PyTree
     covariance: Float[np.ndarray, "variables variables"] = field(repr=False)
     residuals: Float[np.ndarray, " residuals"] = field(repr=False)
-    solution: Any = field(repr=False)
+    solution: Solutions = field(repr=False)
 
 
 class _Trial(NamedTuple):
@@ -59,12 +61,12 @@ class _Trial(NamedTuple):
 
 
 def fit(
-    build: Callable[[Any], Any],
-    residuals: Callable[[Any, Any], Any],
-    params: Any,
+    build: Build,
+    residuals: Callable[[Solutions, PyTree], PyTree],
+    params: PyTree,
     *,
     tol: float = 1e-6,
-    bounds: Any = None,
+    bounds: PyTree = None,
     absolute_sigma: bool = False,
     progress: bool = True,
 ) -> Fit:
@@ -75,24 +77,29 @@ def fit(
     With `absolute_sigma`, the residuals are taken to be divided by their standard deviations, and s is 1.
     The other arguments are as for `run`.
     """
-    space = Space(params, bounds)
-    x, problems = space.start(params), Problems(build, space)
+    variables = Variables(params, bounds)
+    x, problems = variables.start(params), Problems(build, variables)
     problems.require_possible(x)
-    ladder = Ladder(problems, tol, [x])
+    resolutions = Resolutions(problems, tol, [x])
+    problems.warn_of_smoothing(x, resolutions.tol)
     with Progress("fit", None, enabled=progress) as shown:
-        shown.note(f"compiling for {ladder.modes} modes")
-        best = _Fitter(problems, residuals, ladder, shown).minimize(x)
-    covariance = _covariance(best, space, absolute_sigma)
-    errors = space.params(np.sqrt(np.diag(covariance)))
-    return Fit(space.params(best.x), errors, covariance, best.residuals, problems.as_given(best.solutions))
+        shown.note(f"compiling for {resolutions.modes} modes")
+        best = _Fitter(problems, residuals, resolutions, shown).minimize(x)
+    covariance = _covariance(best, variables, absolute_sigma)
+    errors = variables.params(np.sqrt(np.diag(covariance)))
+    return Fit(variables.params(best.x), errors, covariance, best.residuals, problems.as_given(best.solutions))
 
 
 class _Fitter:
     def __init__(
-        self, problems: Problems, residuals: Callable[[Any, Any], Any], ladder: Ladder, progress: Progress
+        self,
+        problems: Problems,
+        residuals: Callable[[Solutions, PyTree], PyTree],
+        resolutions: Resolutions,
+        progress: Progress,
     ) -> None:
-        self._problems, self._residuals, self._ladder, self._progress = problems, residuals, ladder, progress
-        self._space = problems.space
+        self._problems, self._residuals, self._resolutions, self._progress = problems, residuals, resolutions, progress
+        self._variables = problems.variables
         self._aims: set[Aim] = set()
         self._linearized = jax.jit(self._residuals_and_jacobian)
 
@@ -103,10 +110,10 @@ class _Fitter:
         for _ in range(_MOST_ROUNDS):
             best, obstacle, converged = self._round(best)
             limiting = obstacle or best
-            if limiting.estimates.max() <= self._ladder.tol:
+            if limiting.estimates.max() <= self._resolutions.tol:
                 break
-            self._ladder.climb(limiting.x, limiting.estimates)
-            self._progress.note(f"refined to {self._ladder.modes} modes")
+            self._resolutions.replan(limiting.x, limiting.estimates)
+            self._progress.note(f"refined to {self._resolutions.modes} modes")
             best, converged = self._resolved(best.x), False
         if not converged:
             warn("The fit did not converge, so its standard errors mean little. Start nearer, or set `bounds`.")
@@ -114,7 +121,7 @@ class _Fitter:
 
     def _round(self, start: _Trial) -> tuple[_Trial, _Trial | None, bool]:
         """Return the best point, any unanswerable one that stood in its way at the end, and whether it converged."""
-        free = self._space.lower < self._space.upper
+        free = self._variables.lower < self._variables.upper
         best, latest = start, [start]
 
         def trial(y: Vector) -> _Trial:
@@ -129,13 +136,13 @@ class _Fitter:
         def residuals(y: Vector) -> np.ndarray:
             nonlocal best
             found = trial(y)
-            if not (found.is_finite and found.estimates.max() <= self._ladder.trusted):
+            if not (found.is_finite and found.estimates.max() <= self._resolutions.trusted):
                 return np.full_like(start.residuals, 10 * abs(start.residuals).max() + 1)  # worse, so it is not taken
             best = min(best, found, key=lambda point: point.residuals @ point.residuals)
             self._progress.advance(status=f"sum of squares {best.residuals @ best.residuals:.6g}")
             return found.residuals
 
-        bounds = self._space.lower[free], self._space.upper[free]
+        bounds = self._variables.lower[free], self._variables.upper[free]
         outcome = least_squares(
             residuals,
             start.x[free],
@@ -151,24 +158,26 @@ class _Fitter:
         return best, obstacle, outcome.success
 
     def _resolved(self, x: Vector) -> _Trial:
-        return self._ladder.meet(x, self._trial, lambda trial: trial.estimates)
+        return self._resolutions.meet(x, self._trial, lambda trial: trial.estimates)
 
     def _trial(self, x: Vector) -> _Trial:
         try:
             problems = self._problems.at(x)
         except ValueError:
             return _Trial(x, np.zeros(1), [], np.full(1, np.nan), np.zeros((1, len(x))))
-        jobs = zip(problems, self._ladder.resolutions, self._problems.masks, self._problems.tangents(x))
+        jobs = zip(problems, self._resolutions.by_problem, self._problems.masks, self._problems.tangents(x))
         solutions, tangents = map(list, zip(*(jax.block_until_ready(solve_with_tangents(*job)) for job in jobs)))
         residuals, jacobian = jax.device_get(self._linearized(solutions, tangents, x))
         return _Trial(x, estimates_of(solutions), solutions, residuals, jacobian)
 
-    def _residuals_and_jacobian(self, solutions: list[Solution], tangents: list[Leaves], x: Any) -> tuple[Array, Array]:
+    def _residuals_and_jacobian(
+        self, solutions: list[Solution], tangents: list[Leaves], x: Vector | Array
+    ) -> tuple[Array, Array]:
         masks = [inexact(solution) if moved else None for solution, moved in zip(solutions, tangents)]
 
-        def flat(leaves: list[Leaves], x: Any) -> Float[Array, " residuals"]:
+        def flat(leaves: list[Leaves], x: Vector | Array) -> Float[Array, " residuals"]:
             moved = [substitute(s, mask, new) if mask else s for s, mask, new in zip(solutions, masks, leaves)]
-            given = self._residuals(self._problems.as_given(watched(moved, self._aims)), self._space.params(x))
+            given = self._residuals(self._problems.as_given(watched(moved, self._aims)), self._variables.params(x))
             parts = [jnp.stack([a.real, a.imag], -1) if jnp.iscomplexobj(a) else a for a in jax.tree.leaves(given)]
             return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
 
@@ -176,7 +185,7 @@ class _Fitter:
         return residuals, jax.vmap(push, out_axes=1)(tangents, jnp.eye(len(x)))
 
     def _require_usable(self, start: _Trial) -> None:
-        count, free = len(start.residuals), int((self._space.lower < self._space.upper).sum())
+        count, free = len(start.residuals), int((self._variables.lower < self._variables.upper).sum())
         if not 0 < free <= count:
             raise ValueError(
                 f"There are {count} residual(s) for {free} free parameter(s). A fit needs at least one parameter, "
@@ -191,9 +200,9 @@ class _Fitter:
         warn_of_dead_orders(start.solutions, self._aims)
 
 
-def _covariance(best: _Trial, space: Space, absolute_sigma: bool) -> Float[np.ndarray, "variables variables"]:
+def _covariance(best: _Trial, variables: Variables, absolute_sigma: bool) -> Float[np.ndarray, "variables variables"]:
     """Return s^2 (J^T J)^-1 over the free variables, with an infinite variance for each that J leaves open."""
-    free = np.flatnonzero(space.lower < space.upper)
+    free = np.flatnonzero(variables.lower < variables.upper)
     jacobian = best.jacobian[:, free]
     # A column that is only rounding, as at a flat start, must not be scaled up to look like the others.
     norms, reach = np.linalg.norm(jacobian, axis=0), np.maximum(abs(best.x[free]), 1)
@@ -209,9 +218,13 @@ def _covariance(best: _Trial, space: Space, absolute_sigma: bool) -> Float[np.nd
     covariance[unknown, unknown] = np.inf
     if len(unknown):
         warn(
-            f"The data do not determine the error of {', '.join(map(space.name, unknown[:6]))}, so it is infinite. "
+            f"The data do not determine the error of {', '.join(map(variables.name, unknown[:6]))}, so it is infinite. "
             "Add data or fix a parameter; or, if this is a stationary point such as a flat shape, start elsewhere."
         )
-    for i in free[np.isclose(best.x[free], [space.lower[free], space.upper[free]], rtol=1e-8, atol=1e-10).any(axis=0)]:
-        warn(f"{space.name(i)} ends on its bound, {best.x[i]:g}, where standard errors do not hold. Widen the bound.")
+    for i in free[
+        np.isclose(best.x[free], [variables.lower[free], variables.upper[free]], rtol=1e-8, atol=1e-10).any(axis=0)
+    ]:
+        warn(
+            f"{variables.name(i)} ends on its bound, {best.x[i]:g}, where standard errors do not hold. Widen the bound."
+        )
     return covariance

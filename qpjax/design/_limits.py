@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qpjax._numerics import fourier
 from qpjax._problem.arrays import as_positive
-from qpjax._problem.harmonics import harmonics
 from qpjax._problem.stack import Stack
 from qpjax.design._derivatives import Leaves, Mask, Problem, select, substitute
 
@@ -61,12 +61,11 @@ def _limit(name: str, load: Callable[[Stack, float], Array], value: float, weigh
 
 def _sampled(stack: Stack, derivatives: int) -> Float[Array, "faces components rows columns"]:
     """Return each face's height over the cell, or the Cartesian components of its first or second derivative."""
-    orders, mean, _, coefficients = harmonics(stack)
+    orders, mean, coefficients = stack._faces.harmonics
     waves = 2j * np.pi * (orders @ jnp.linalg.inv(stack.lattice).T).T
     factors = (jnp.ones((1, len(orders))), waves, (waves[:, None] * waves).reshape(4, len(orders)))[derivatives]
     counts = np.maximum(_SAMPLES_PER_WAVE * abs(orders).max(axis=0, initial=0), 1)
-    along_s, along_t = (np.exp(2j * np.pi * np.outer(m, np.arange(n) / n)) for m, n in zip(orders.T, counts))
-    relief = jnp.einsum("fh,ch,hs,ht->fcst", coefficients, factors, along_s, along_t).real
+    relief = fourier.sample(orders, coefficients[:, None] * factors, *fourier.grid(counts))
     return relief if derivatives else relief + mean[:, None, None, None]
 
 

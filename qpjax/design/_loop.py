@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
-from qpjax._errors import AccuracyError
-from qpjax.design._ladder import Ladder, Rung
-from qpjax.design._landscape import NO_UNKNOWNS, Landscape, Point, Unknowns
-from qpjax.design._space import Vector
+from qpjax._accuracy.errors import AccuracyError
+from qpjax._io.stored.design_checkpoint import Stored
+from qpjax.design._evaluate import NO_UNKNOWNS, Evaluator, Point, Unknowns
+from qpjax.design._levels import Level, Resolutions
 from qpjax.design._step import Step, Stepper
+from qpjax.design._variables import Vector
 
 CONVERGED = "Converged: the line search finds no lower point."
 
@@ -22,7 +23,7 @@ class State(NamedTuple):
 
     x: Vector
     optimizer: optax.OptState
-    rung: Rung
+    level: Level
     best: Vector
     history: dict[str, np.ndarray]
     is_fresh: bool = True  # whether the optimiser has no memory yet
@@ -34,44 +35,64 @@ class State(NamedTuple):
     def steps(self) -> int:
         return len(self.history["value"]) - 1
 
+    @property
+    def entries(self) -> dict[str, object]:
+        """All but the optimiser, by the names that a checkpoint gives them."""
+        plain = {name: getattr(self, name) for name in ("x", "best", "is_fresh", "obstructed", "ending", "unknowns")}
+        return plain | self.level._asdict() | {f"history/{name}": values for name, values in self.history.items()}
+
 
 class Loop:
     """A run in progress. Every point that it accepts is possible, finite, within the limits and meets `tol`."""
 
-    def __init__(self, landscape: Landscape, ladder: Ladder, stepper: Stepper, start: Point) -> None:
-        self._landscape, self._ladder, self._space = landscape, ladder, landscape.problems.space
+    def __init__(self, evaluator: Evaluator, resolutions: Resolutions, stepper: Stepper, start: Point) -> None:
+        self._evaluator, self._resolutions, self._variables = evaluator, resolutions, evaluator.problems.variables
         self._stepper, self._here = stepper, start
         history = {name: np.array([entry]) for name, entry in self._entries(start, 0).items()}
-        self.state = State(start.x, stepper.blank(start.x), ladder.rung, start.x, history, unknowns=start.unknowns)
+        self.state = State(
+            start.x, stepper.initial(start.x), resolutions.level, start.x, history, unknowns=start.unknowns
+        )
 
-    def restore(self, state: State) -> None:
-        """Go on from a stored state."""
-        self._ladder.move_to(state.rung)
-        self.state, self._here = state, Point(state.x, "It is not solved yet.")
+    def restore(self, stored: Stored) -> None:
+        """Go on from a stored state. A run that stopped early tries again, since the cause may have been mended."""
+        entries, is_fresh = stored.entries, stored.optimizer is None
+        self.state = State(
+            x=entries["x"],
+            optimizer=self._stepper.initial(entries["x"]) if is_fresh else stored.optimizer,
+            level=Level(entries["points"], entries["refinements"]),
+            best=entries["best"],
+            history={name: entries[f"history/{name}"] for name in self.state.history},
+            is_fresh=is_fresh or bool(entries["is_fresh"]),
+            obstructed=int(entries["obstructed"]),
+            ending=CONVERGED if entries["ending"] == CONVERGED else "",
+            unknowns=entries["unknowns"],
+        )
+        self._resolutions.move_to(self.state.level)
+        self._here = Point(self.state.x, "It is not solved yet.")
 
     def advance(self) -> None:
         """Take a step, or clear the optimiser's memory, or refine, or set the `ending`."""
         try:
             if self._here.fault:
-                self._here = self._landscape.resolved(self.state.x, self._ladder, self.state.unknowns)
+                self._here = self._evaluator.resolved(self.state.x, self._resolutions, self.state.unknowns)
             self._advance()
         except AccuracyError as error:
-            self._ladder.move_to(self.state.rung)
+            self._resolutions.move_to(self.state.level)
             self.state = self.state._replace(ending=f"Stopped early: the next point cannot be solved. {error}")
 
     def _advance(self) -> None:
-        state, here, ladder = self.state, self._here, self._ladder
-        evaluate = lambda x: self._landscape.evaluate(x, ladder, ladder.trusted, state.unknowns)
+        state, here, resolutions = self.state, self._here, self._resolutions
+        evaluate = lambda x: self._evaluator.evaluate(x, resolutions, resolutions.trusted, state.unknowns)
         step = self._stepper.step(state.optimizer, here, evaluate)
         failed = step.point.fault or (step.searched and here.merit - step.point.merit <= _LEAST_GAIN * abs(here.merit))
         obstructed = state.obstructed + 1 if step.obstacle else 0
         if step.obstacle and obstructed >= _PATIENCE:
             # An order opens there, say. The estimate jumps, so no accepted point would ever call for refinement.
-            self._landscape.resolved(step.obstacle.x, ladder)
-            self._here = self._landscape.resolved(here.x, ladder)
-            self.state = state._replace(rung=ladder.rung, obstructed=0, unknowns=self._here.unknowns)
+            self._evaluator.resolved(step.obstacle.x, resolutions)
+            self._here = self._evaluator.resolved(here.x, resolutions)
+            self.state = state._replace(level=resolutions.level, obstructed=0, unknowns=self._here.unknowns)
         elif failed and (step.obstacle or (step.searched and not state.is_fresh)):
-            self.state = state._replace(optimizer=self._stepper.blank(here.x), is_fresh=True, obstructed=obstructed)
+            self.state = state._replace(optimizer=self._stepper.initial(here.x), is_fresh=True, obstructed=obstructed)
         elif failed:
             self._stop(step.point.fault)
         else:
@@ -79,27 +100,29 @@ class Loop:
 
     def _accept(self, step: Step, obstructed: int) -> None:
         point, state = step.point, self.state
-        if point.estimates.max() > self._ladder.tol:
-            self._ladder.climb(point.x, point.estimates)
-            point = self._landscape.resolved(point.x, self._ladder)
+        if point.estimates.max() > self._resolutions.tol:
+            self._resolutions.replan(point.x, point.estimates)
+            point = self._evaluator.resolved(point.x, self._resolutions)
             if point.fault:
                 return self._stop(point.fault)
         entries = self._entries(point, state.steps + 1)
         history = {name: np.append(state.history[name], entry) for name, entry in entries.items()}
         best = point.x if point.value < state.history["value"].min() else state.best
         self._here = point
-        self.state = State(point.x, step.state, self._ladder.rung, best, history, False, obstructed, "", point.unknowns)
+        self.state = State(
+            point.x, step.state, self._resolutions.level, best, history, False, obstructed, "", point.unknowns
+        )
 
     def _stop(self, fault: str) -> None:
         ending = f"Stopped early: no part of the next step can be taken. {fault}" if fault else CONVERGED
         self.state = self.state._replace(ending=ending)
 
     def _entries(self, point: Point, step: int) -> dict[str, float]:
-        free = ~self._space.is_held(point.x, point.gradient)
+        free = ~self._variables.is_held(point.x, point.gradient)
         return {
             "step": step,
             "value": point.value,
             "gradient_norm": float(np.linalg.norm(point.gradient[free])),
             "error_estimate": point.estimates.max(),
-            "modes": self._ladder.modes,
+            "modes": self._resolutions.modes,
         }

@@ -6,14 +6,15 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from qpjax._bie.settings import Order
 from qpjax._problem.arrays import as_positive, as_real
-from qpjax._solution import Solution
-from qpjax._waves import Waves, as_order
+from qpjax._solution.solution import Solution
+from qpjax._solution.waves import Waves, as_order
 
-Objective = Callable[[Any, Any], Float[Array, ""]]
+Solutions = Any  # a Solution, or a list of them: the user knows which from `build`, and a type checker cannot
+Objective = Callable[[Solutions, PyTree], Float[Array, ""]]
 Side = Literal["reflected", "transmitted"]
 
 
@@ -58,7 +59,7 @@ def worst_case(objective: Objective, *, softness: float = 0.01) -> Objective:
     """
     softness = as_positive(softness, "softness")
 
-    def worst(solutions: Any, params: Any) -> Array:
+    def worst(solutions: Solutions, params: PyTree) -> Array:
         values = jnp.array([objective(solution, params) for solution in _listed(solutions)])
         return softness * jax.nn.logsumexp(values / softness)
 
@@ -71,7 +72,7 @@ def _side(side: Side) -> Callable[[Solution], Waves]:
     return operator.attrgetter(side)
 
 
-def _listed(solutions: Any) -> list[Solution]:
+def _listed(solutions: Solutions) -> list[Solution]:
     return [solutions] if isinstance(solutions, Solution) else list(solutions)
 
 

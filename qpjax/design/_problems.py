@@ -1,21 +1,25 @@
 """The user's `build`, compiled once, as a map from a vector to a list of problems."""
 
 import reprlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
 
-from qpjax._problem.arrays import to_numpy
+from qpjax._accuracy.smoothing import warn_of_smoothing
+from qpjax._numerics.trees import to_numpy
 from qpjax._problem.checks import require_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax.design._derivatives import Leaves, Mask, Problem, select
-from qpjax.design._space import Space, Vector
+from qpjax._solution.solution import Solution
+from qpjax.design._derivatives import Build, Leaves, Mask, Problem, select
+from qpjax.design._objectives import Solutions
+from qpjax.design._variables import Variables, Vector
 
 
-def _is_problem(item: Any) -> bool:
+def _is_problem(item: object) -> bool:
     return isinstance(item, tuple | list) and [type(part) for part in item] == [Stack, PlaneWave]
 
 
@@ -27,11 +31,11 @@ class Problems:
         kinds: for each problem, the number of its kind. Problems of one kind share a resolution.
     """
 
-    def __init__(self, build: Callable[[Any], Any], space: Space) -> None:
-        self.space, self._build = space, build
+    def __init__(self, build: Build, variables: Variables) -> None:
+        self.variables, self._build = variables, build
         self.masks: list[Mask] = []
         self.kinds: list[int] = []
-        jax.eval_shape(lambda x: jax.jvp(self._survey, (x,), (x,)), space.lower)
+        self._find_moving()
         self._built = jax.jit(self._listed)
         self.pull_back = jax.jit(lambda x, cotangents: jax.vjp(self._moving, x)[1](cotangents)[0])
         self.tangents = jax.jit(lambda x: jax.vmap(jax.linearize(self._moving, x)[1])(np.eye(len(x))))
@@ -48,15 +52,20 @@ class Problems:
         try:
             self.at(x)
         except ValueError:
-            self._build(self.space.params(x))
+            self._build(self.variables.params(x))
             raise
 
-    def as_given(self, items: list[Any]) -> Any:
+    def warn_of_smoothing(self, x: Vector, tol: float) -> None:
+        """Warn as a solve would. Only stacks that are built from concrete values know how they were smoothed."""
+        if any(map(any, (stack._faces.orders for stack, _ in self.at(x)))):
+            warn_of_smoothing((stack for stack, _ in self._listed(x)), tol)
+
+    def as_given(self, items: list[Solution]) -> Solutions:
         """Return the list, or its one item if `build` gives no list."""
         return items if self._is_list else items[0]
 
-    def _listed(self, x: Any) -> list[Problem]:
-        built = self._build(self.space.params(x))
+    def _listed(self, x: Vector | Array) -> list[Problem]:
+        built: PyTree = self._build(self.variables.params(x))
         self._is_list = not _is_problem(built)
         items = built if self._is_list else [built]
         if not (isinstance(items, tuple | list) and items and all(map(_is_problem, items))):
@@ -65,12 +74,18 @@ class Problems:
             )
         return [(stack, wave) for stack, wave in items]
 
-    def _moving(self, x: Any) -> list[Leaves]:
+    def _moving(self, x: Vector | Array) -> list[Leaves]:
         return [select(problem, mask) for problem, mask in zip(self._built(x), self.masks)]
 
-    def _survey(self, x: Any) -> None:
-        """Under `jvp`, just the leaves that depend on `x` are tracers of its own type."""
-        kinds: dict[Any, int] = {}
-        for stack, wave in self._listed(x):
-            self.masks.append(tuple(type(leaf) is type(x) for leaf in jax.tree.leaves((stack, wave))))
-            self.kinds.append(kinds.setdefault(jax.tree.structure(stack), len(kinds)))
+    def _find_moving(self) -> None:
+        """Trace `build` once. The leaves that do not depend on the parameters have symbolic zeros for tangents."""
+        inspected = jax.custom_jvp(lambda problems, x: x)
+
+        def note(primals: tuple[list[Problem], Array], tangents: PyTree) -> tuple[Array, Array]:
+            kinds: dict[Hashable, int] = {}
+            self.kinds = [kinds.setdefault(jax.tree.structure(stack), len(kinds)) for stack, _ in primals[0]]
+            self.masks = [tuple(not isinstance(t, SymbolicZero) for t in jax.tree.leaves(one)) for one in tangents[0]]
+            return primals[1], tangents[1]
+
+        inspected.defjvp(note, symbolic_zeros=True)
+        jax.eval_shape(lambda x: jax.jvp(lambda x: inspected(self._listed(x), x), (x,), (x,)), self.variables.lower)

@@ -1,7 +1,6 @@
 """The public design loop."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,21 +8,26 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
-from qpjax._errors import AccuracyError
+from qpjax._accuracy.errors import AccuracyError, warn
+from qpjax._accuracy.progress import Progress
+from qpjax._io.stored.checkpoint import owned
+from qpjax._io.stored.design_checkpoint import DesignCheckpoint, leaf_names
+from qpjax._io.stored.identity import kind_of
+from qpjax._io.text import FilePath
 from qpjax._problem.arrays import as_count, as_real
-from qpjax._progress import Progress
-from qpjax._solution import Solution
-from qpjax.design._advice import warn, warn_if_stationary, warn_of_dead_orders
-from qpjax.design._checkpoint import Checkpoint, outline
-from qpjax.design._ladder import Ladder
-from qpjax.design._landscape import Landscape, Point, estimates_of
+from qpjax._solution.solution import Solution
+from qpjax.design._advice import warn_if_stationary, warn_of_dead_orders
+from qpjax.design._derivatives import Build
+from qpjax.design._evaluate import Evaluator, Point, estimates_of
+from qpjax.design._levels import Resolutions
 from qpjax.design._limits import Limit
 from qpjax.design._loop import CONVERGED, Loop, State
-from qpjax.design._objectives import Objective
+from qpjax.design._objectives import Objective, Solutions
 from qpjax.design._problems import Problems
-from qpjax.design._space import Space, Vector
 from qpjax.design._step import Stepper
+from qpjax.design._variables import Variables, Vector
 
 
 @dataclass(frozen=True)
@@ -40,24 +44,24 @@ class Result:
             "gradient_norm", "error_estimate" and "modes".
     """
 
-    params: Any
+    params: PyTree
     value: float
     error_estimate: float
     message: str
-    solution: Any = field(repr=False)
+    solution: Solutions = field(repr=False)
     history: dict[str, np.ndarray] = field(repr=False)
 
 
 def run(
-    build: Callable[[Any], Any],
+    build: Build,
     objective: Objective,
-    params: Any,
+    params: PyTree,
     *,
     optimizer: optax.GradientTransformation,
     steps: int,
     tol: float = 1e-6,
-    bounds: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    bounds: PyTree = None,
+    checkpoint: FilePath | None = None,
     limits: Sequence[Limit] = (),
     target: float | None = None,
     progress: bool = True,
@@ -68,7 +72,7 @@ def run(
         build: gives (stack, wave) from the parameters, or a list of such pairs. It is traced.
         objective: gives one real number. It gets a list of solutions where `build` gave a list. It is traced.
         params: the start; any pytree of real or complex numbers.
-        optimizer: any from optax, with or without a line search.
+        optimizer: any from optax that works from values and gradients, with or without a line search.
         steps: the most steps to take, counting those in the checkpoint.
         tol: the error estimate that every accepted point meets. The resolution is refined to keep it.
         bounds: (lower, upper), each a number, None, or shaped like `params`. A real bound on a
@@ -82,16 +86,16 @@ def run(
         ValueError: for an impossible start, or a checkpoint of another problem.
         AccuracyError: if the start cannot be solved to `tol`. Later, the run ends with a warning instead.
     """
-    job = _Job(build, objective, [params], optimizer, steps, tol, bounds, limits, target, progress)
+    job = _Run(build, objective, [params], optimizer, steps, tol, bounds, limits, target, progress)
     return job.run(job.starts[0], checkpoint, "design")
 
 
 def run_starts(
-    build: Callable[[Any], Any],
+    build: Build,
     objective: Objective,
-    starts: Sequence[Any],
+    starts: Sequence[PyTree],
     *,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     **options: Any,
 ) -> list[Result]:
     """Do `run`, with the same options, from each of a list of starts. Return the results, best first.
@@ -100,7 +104,7 @@ def run_starts(
     """
     if not isinstance(starts, list | tuple | np.ndarray | jax.Array) or not len(starts):
         raise ValueError(f"`starts` must be a list of parameters, with at least one, but is {starts!r}.")
-    job = _Job(build, objective, list(starts), **options)
+    job = _Run(build, objective, list(starts), **options)
     results = [
         job.run(x, checkpoint and Path(checkpoint, f"start-{i}.npz"), f"start {i + 1} of {len(starts)}")
         for i, x in enumerate(job.starts)
@@ -108,81 +112,87 @@ def run_starts(
     return sorted(results, key=lambda result: result.value)
 
 
-class _Job:
+class _Run:
     """The checked arguments of a run, and what its starts share."""
 
     def __init__(
         self,
-        build: Callable[[Any], Any],
+        build: Build,
         objective: Objective,
-        starts: list[Any],
+        starts: list[PyTree],
         optimizer: optax.GradientTransformation,
         steps: int,
         tol: float = 1e-6,
-        bounds: Any = None,
+        bounds: PyTree = None,
         limits: Sequence[Limit] = (),
         target: float | None = None,
         progress: bool = True,
     ) -> None:
         self._steps, self._tol, self._progress = as_count(steps, "steps"), tol, progress
         self._target = -np.inf if target is None else float(as_real(target, "target", 0))
-        self._space = Space(starts[0], bounds)
-        self._stepper = Stepper(optimizer, self._space)
-        self.starts = [self._space.start(params) for params in starts]
-        self._problems = Problems(build, self._space)
-        self._landscape = Landscape(self._problems, objective, limits)
+        self._variables = Variables(starts[0], bounds)
+        self._stepper = Stepper(optimizer, self._variables)
+        self.starts = [self._variables.start(params) for params in starts]
+        self._problems = Problems(build, self._variables)
+        self._evaluator = Evaluator(self._problems, objective, limits)
         for x in self.starts:
             self._problems.require_possible(x)
-            self._landscape.barriers(self._problems.at(x))
+            self._evaluator.barriers(self._problems.at(x))
 
-    def run(self, x: Vector, path: str | os.PathLike[str] | None, label: str) -> Result:
-        ladder = Ladder(self._problems, self._tol, self.starts)
-        checkpoint = None if path is None else Checkpoint(path)
+    def run(self, x: Vector, path: FilePath | None, label: str) -> Result:
+        with owned(path) as file:
+            return self._run(x, DesignCheckpoint(file) if file else None, label)
+
+    def _run(self, x: Vector, checkpoint: DesignCheckpoint | None, label: str) -> Result:
+        resolutions = Resolutions(self._problems, self._tol, self.starts)
+        self._problems.warn_of_smoothing(x, resolutions.tol)
         if checkpoint:
-            checkpoint.claim(self._identity(x, ladder.tol))
+            checkpoint.claim(self._identity(x, resolutions.tol))
         with Progress(label, self._steps, enabled=self._progress) as progress:
-            progress.note(f"compiling for {ladder.modes} modes")
-            start = self._start(x, ladder)
-            loop = Loop(self._landscape, ladder, self._stepper, start)
+            progress.note(f"compiling for {resolutions.modes} modes")
+            start = self._start(x, resolutions)
+            loop = Loop(self._evaluator, resolutions, self._stepper, start)
             if checkpoint:
                 # Another release or another machine may give any value within the tolerance.
-                slack = 10 * ladder.tol * max(abs(start.value), 1) * any(r.modes > 1 for r in ladder.resolutions)
+                slack = (
+                    10 * resolutions.tol * max(abs(start.value), 1) * any(r.modes > 1 for r in resolutions.by_problem)
+                )
                 checkpoint.claim({"first objective value": start.value}, slack + 1e-13)
-                loop.restore(checkpoint.load(loop.state))
+                if stored := checkpoint.load(loop.state.entries, loop.state.optimizer):
+                    loop.restore(stored)
             self._iterate(loop, checkpoint, progress)
             progress.note("verifying at a finer resolution")
-            return self._result(loop.state, ladder)
+            return self._result(loop.state, resolutions)
 
-    def _identity(self, x: Vector, tol: float) -> dict[str, Any]:
+    def _identity(self, x: Vector, tol: float) -> dict[str, PyTree]:
         problems = self._problems.at(x)
         return {
-            "parameter tree": outline(self._space.real_tree(x)),
-            "optimiser tree": outline(self._stepper.blank(x)),
-            "kind of first stack": outline(problems),
+            "parameter tree": leaf_names(self._variables.real_tree(x)),
+            "kind of first stack": kind_of(problems),
             "first stack or wave": np.concatenate([np.ravel(leaf) + 0j for leaf in jax.tree.leaves(problems)]),
             "start": x,
-            "bounds": [self._space.lower, self._space.upper],
-            "limits": str([(limit, limit._weight) for limit in self._landscape.limits]),
+            "bounds": [self._variables.lower, self._variables.upper],
+            "limits": str([(limit, limit._weight) for limit in self._evaluator.limits]),
             "tol": np.log(tol),
         }
 
-    def _start(self, x: Vector, ladder: Ladder) -> Point:
-        start = self._landscape.resolved(x, ladder)
+    def _start(self, x: Vector, resolutions: Resolutions) -> Point:
+        start = self._evaluator.resolved(x, resolutions)
         if start.fault:
             raise ValueError(
                 f"The design cannot start. {start.fault} Look for a root or an absolute value of 0, the efficiency "
                 "of an order in a lossy half-space, or a wavelength, period or angle exactly on a Wood anomaly."
             )
-        if not warn_of_dead_orders(start.solutions, self._landscape.aims):
+        if not warn_of_dead_orders(start.solutions, self._evaluator.aims):
             warn_if_stationary(self._problems.at(x)[0], x, start.value, start.gradient)
         return start
 
-    def _iterate(self, loop: Loop, checkpoint: Checkpoint | None, progress: Progress) -> None:
+    def _iterate(self, loop: Loop, checkpoint: DesignCheckpoint | None, progress: Progress) -> None:
         shown, modes = 0, loop.state.history["modes"][-1]
         while True:
             history = loop.state.history
             if checkpoint:
-                checkpoint.save(loop.state)
+                checkpoint.save(loop.state.entries, loop.state.optimizer)
             if history["modes"][-1] != modes:
                 modes = history["modes"][-1]
                 progress.note(f"refined to {modes} modes at step {loop.state.steps}")
@@ -198,12 +208,12 @@ class _Job:
             return "Reached the target."
         return state.ending or (f"Took all {state.steps} steps." if state.steps >= self._steps else "")
 
-    def _result(self, state: State, ladder: Ladder) -> Result:
+    def _result(self, state: State, resolutions: Resolutions) -> Result:
         if state.ending not in ("", CONVERGED):
             warn(f"{state.ending} The best of the {state.steps} steps so far is returned.")
-        value, solutions = self._verified(state, ladder)
+        value, solutions = self._verified(state, resolutions)
         return Result(
-            params=self._space.params(state.best),
+            params=self._variables.params(state.best),
             value=value,
             error_estimate=float(estimates_of(solutions).max()),
             message=self._ending(state),
@@ -211,11 +221,11 @@ class _Job:
             history=state.history,
         )
 
-    def _verified(self, state: State, ladder: Ladder) -> tuple[float, list[Solution]]:
+    def _verified(self, state: State, resolutions: Resolutions) -> tuple[float, list[Solution]]:
         try:
-            ladder.refine()
-            return self._landscape.solved(state.best, ladder)
+            resolutions.refine()
+            return self._evaluator.solved(state.best, resolutions)
         except AccuracyError as error:
             warn(f"The design is not verified at a finer resolution, and its value is the loop's own. {error}")
-            ladder.move_to(state.rung)
-            return self._landscape.solved(state.best, ladder)
+            resolutions.move_to(state.level)
+            return self._evaluator.solved(state.best, resolutions)

@@ -6,16 +6,18 @@ cost next to nothing, and no solve runs inside a callback, where errors and Ctrl
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jax.experimental import io_callback
+from jaxtyping import Array, PyTree
 
-from qpjax.design._landscape import Point
-from qpjax.design._space import Space, Vector
+from qpjax._io.stored.design_checkpoint import is_key
+from qpjax.design._evaluate import Point
+from qpjax.design._variables import Variables, Vector
 
 _MOST_HALVINGS = 30
 
@@ -27,12 +29,7 @@ class Step(NamedTuple):
     obstacle: Point | None  # the last trial that this resolution could not answer at all
 
 
-def is_key(leaf: Any) -> bool:
-    """Return whether a leaf is a random key, which NumPy cannot hold."""
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _settled(state: optax.OptState) -> optax.OptState:
+def _without_weak_types(state: optax.OptState) -> optax.OptState:
     """Return the state without weak types, so that a fresh, a used and a stored one share a compilation."""
     return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), state)
 
@@ -40,25 +37,41 @@ def _settled(state: optax.OptState) -> optax.OptState:
 class Stepper:
     """An optimiser, compiled once for all steps and resolutions."""
 
-    def __init__(self, optimizer: optax.GradientTransformation, space: Space) -> None:
+    def __init__(self, optimizer: optax.GradientTransformation, variables: Variables) -> None:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"`optimizer` must come from optax, as in optax.lbfgs(), but is {optimizer!r}.")
-        self._optimizer, self._space = optax.with_extra_args_support(optimizer), space
-        self._update = jax.jit(self._traced_update)
+        self._optimizer, self._variables = optax.with_extra_args_support(optimizer), variables
         self._table: dict[bytes, tuple[float, Vector]] = {}
         self._missing: list[Vector] = []
+        self._has_line_search = False  # until a trace shows one
+        # Most optimisers take values beside the gradient. Some take a function for gradients instead.
+        if self._try_trace(with_grad_fn=False) and (fault := self._try_trace(with_grad_fn=True)):
+            raise ValueError(
+                f"This optimizer needs more than values and gradients at plain parameters ({fault}). Those that need "
+                "second derivatives, such as sophia, or wrapped parameters, such as lookahead, cannot be used. Try "
+                "optax.lbfgs() or optax.adam(rate), or write your own loop round `solve`."
+            )
 
-    def blank(self, x: Vector) -> optax.OptState:
+    def _try_trace(self, with_grad_fn: bool) -> str:
+        """Trace the update, and return what went wrong, if anything did."""
+        self._update, x = jax.jit(partial(self._traced_update, with_grad_fn)), np.zeros_like(self._variables.lower)
+        try:
+            self._update.eval_shape(self.initial(x), x, np.float64(0), x)
+        except (TypeError, AttributeError, ValueError, KeyError) as error:
+            return f"{type(error).__name__}: {error}".splitlines()[0]
+        return ""
+
+    def initial(self, x: Vector) -> optax.OptState:
         """Return the state of an optimiser that starts at `x`."""
-        return _settled(self._optimizer.init(self._space.real_tree(x)))
+        return _without_weak_types(self._optimizer.init(self._variables.real_tree(x)))
 
     def step(self, state: optax.OptState, here: Point, evaluate: Callable[[Vector], Point]) -> Step:
         """Return the optimiser's next point, held within the bounds, and halved until it has no fault."""
-        held = self._space.is_held(here.x, here.gradient)
+        held = self._variables.is_held(here.x, here.gradient)
         tried = {here.x.tobytes(): here}
 
         def trial(x: Vector) -> Point:
-            x = np.where(held, here.x, np.clip(x, self._space.lower, self._space.upper))
+            x = np.where(held, here.x, np.clip(x, self._variables.lower, self._variables.upper))
             if x.tobytes() not in tried:
                 tried[x.tobytes()] = evaluate(x)
             return tried[x.tobytes()]
@@ -74,7 +87,7 @@ class Stepper:
             if not point.fault:
                 break
         obstacles = [point for point in tried.values() if np.isinf(point.estimates).any()]
-        return Step(point, state, bool(self._table), obstacles[-1] if obstacles else None)
+        return Step(point, state, self._has_line_search, obstacles[-1] if obstacles else None)
 
     def _propose(
         self, state: optax.OptState, x: Vector, function: Callable[[Vector], tuple[float, Vector]]
@@ -85,7 +98,7 @@ class Stepper:
             self._missing.clear()
             change, new_state = jax.block_until_ready(self._update(state, x, np.float64(value), gradient))
             if not self._missing:
-                return np.asarray(change), _settled(new_state)
+                return np.asarray(change), _without_weak_types(new_state)
             self._table[self._missing[0].tobytes()] = function(self._missing[0])
 
     def _as_searched(self, x: Vector, origin: Vector) -> Vector:
@@ -93,27 +106,35 @@ class Stepper:
         points = (np.frombuffer(key) for key in self._table)
         return next((y for y in points if (abs(y - x) <= 1e-15 * (abs(x) + abs(origin))).all()), x)
 
-    def _look_up(self, x: Any) -> tuple[np.float64, Vector]:
+    def _look_up(self, x: Vector | Array) -> tuple[np.float64, Vector]:
         x = np.array(x)
         if x.tobytes() not in self._table:
             self._missing.append(x)
         value, gradient = self._table.get(x.tobytes(), (np.inf, np.zeros_like(x)))
         return np.float64(value), gradient
 
-    def _traced_update(self, state: optax.OptState, x: Any, value: Array, gradient: Any) -> tuple[Array, Any]:
-        space = self._space
+    def _traced_update(
+        self, with_grad_fn: bool, state: optax.OptState, x: Vector | Array, value: Array, gradient: Vector | Array
+    ) -> tuple[Array, PyTree]:
+        variables = self._variables
 
-        def call(tree: Any) -> tuple[Array, Array]:
-            return jax.pure_callback(self._look_up, (value, gradient), space.vector(tree))
+        def call(tree: PyTree) -> tuple[Array, Array]:
+            return io_callback(self._look_up, (value, gradient), variables.vector(tree))
 
         merit = jax.custom_jvp(lambda tree: call(tree)[0])
 
-        @merit.defjvp
-        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            found, slopes = call(*primals)
-            return found, slopes @ space.vector(tangents)
+        def value_fn(tree: PyTree) -> Array:
+            self._has_line_search = True
+            return merit(tree)
 
-        grad = space.real_tree(gradient)
-        extras = {"value": value, "grad": grad, "value_fn": lambda tree: merit(tree)}
-        updates, state = self._optimizer.update(grad, state, space.real_tree(x), **extras)
-        return space.vector(updates), state
+        @merit.defjvp
+        def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+            found, slopes = call(*primals)
+            return found, slopes @ variables.vector(tangents)
+
+        grad = variables.real_tree(gradient)
+        extras = {"value": value, "grad": grad, "value_fn": value_fn}
+        if with_grad_fn:
+            extras = {"grad_fn": lambda tree, *_: variables.real_tree(call(tree)[1])}
+        updates, state = self._optimizer.update(grad, state, variables.real_tree(x), **extras)
+        return variables.vector(updates), state

@@ -5,7 +5,7 @@ Normals on faces are not normalised, which only scales the paper's rows and unkn
 """
 
 from math import isqrt, pi
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,10 @@ class Lid(NamedTuple):
     vectors: Complex[Array, "orders 3"]
 
 
-def _dot(a: Any, b: Any) -> Array:
+Vectors = Array | np.ndarray | list[Array]  # by their three parts
+
+
+def _dot(a: Vectors, b: Vectors) -> Array:
     """Return the dot product of two vectors given by components, in a form that fuses with its neighbours."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 

@@ -18,7 +18,7 @@ class Points(NamedTuple):
     normal: Float[np.ndarray, "3 points"]
 
 
-class Sheet(NamedTuple):
+class Interface(NamedTuple):
     """A face or a lid, at height mean + Re sum(coefficients exp(i waves.x))."""
 
     mean: float
@@ -35,8 +35,8 @@ class Sheet(NamedTuple):
         return Points(np.stack([*lateral.T, self.mean + height]), np.stack([-slope_x, -slope_y, np.ones_like(height)]))
 
 
-def plane(z: float) -> Sheet:
-    return Sheet(z, np.zeros(0, complex), np.zeros((0, 2)))
+def plane(z: float) -> Interface:
+    return Interface(z, np.zeros(0, complex), np.zeros((0, 2)))
 
 
 def grid(periods: Float[np.ndarray, "2"], count: int) -> Float[np.ndarray, "points 2"]:
@@ -45,7 +45,7 @@ def grid(periods: Float[np.ndarray, "2"], count: int) -> Float[np.ndarray, "poin
     return pairs(along, along) * periods
 
 
-def wall(periods: Float[np.ndarray, "2"], axis: int, top: Sheet, bottom: Sheet, count: int) -> Points:
+def wall(periods: Float[np.ndarray, "2"], axis: int, top: Interface, bottom: Interface, count: int) -> Points:
     """Return a product of Gauss rules on a layer's left wall (`axis` 0) or its front one."""
     gauss = np.polynomial.legendre.leggauss(count)[0] / 2
     along, up = pairs(gauss, gauss + 0.5).T

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.memory import free_bytes
-from qpjax._errors import AccuracyError
 from qpjax._numerics.block_lu import BlockRow, eliminate
-from qpjax._problem.arrays import as_count, is_traced, to_numpy
+from qpjax._numerics.trees import is_traced, to_numpy
+from qpjax._problem.arrays import as_count
 from qpjax._problem.checks import require_valid
-from qpjax._problem.harmonics import harmonics
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._waves import GRAZING_ROUNDING
+from qpjax._solution.waves import GRAZING_ROUNDING
 from qpjax.published._blocks import Layer, Lid, far_part, potentials, proxy_response
 from qpjax.published._correction import correction
-from qpjax.published._geometry import LID, SPHERE, Sheet, grid, plane, sphere, square, wall
+from qpjax.published._geometry import LID, SPHERE, Interface, grid, plane, sphere, square, wall
 
 _LONGEST_CELL = 1.5  # past this, copies beyond the 3 by 3 come too close to the cell
 _TALLEST_LAYER = 2.0  # periods; the corners of a taller one come close to its proxy sphere
@@ -120,23 +120,27 @@ def _diagonal(weight: float, near: Array, missed: Array, above: Array, below: Ar
 
 
 class _Scheme:
-    """A problem on the paper's points, in units of the longer period. Layer j lies between sheets j and j + 1."""
+    """A problem on the paper's points, in units of the longer period. Layer j lies between interfaces j and j + 1."""
 
     def __init__(self, stack: Stack, wave: PlaneWave, nodes: int, proxies: int, walls: int, reach: int, order: int):
-        series, periods = harmonics(stack), np.asarray(stack.lattice).diagonal()
+        series, periods = stack._faces.harmonics, np.asarray(stack.lattice).diagonal()
         unit = periods.max()
         self.nodes, self.proxies, self.walls, self.order = nodes, proxies, walls, order
-        self.periods, self.k, self.last_z = periods / unit, np.asarray(stack.wavenumbers) * unit, series.z[-1] / unit
+        self.periods, self.k, self.last_z = (
+            periods / unit,
+            np.asarray(stack.wavenumbers) * unit,
+            stack.interfaces[-1].z / unit,
+        )
         polar, azimuth = float(wave.polar_rad), float(wave.azimuth_rad)
         self.bloch = self.k[0].real * np.sin(polar) * np.array([np.cos(azimuth), np.sin(azimuth)])
         self.incident = np.append(self.bloch, -self.k[0].real * np.cos(polar))
         self.lateral, self.weight = grid(self.periods, nodes), self.periods.prod() / nodes**2
         waves = 2 * np.pi * series.orders / self.periods
-        sheets = [Sheet(z / unit, terms / unit, waves) for z, terms in zip(series.mean, series.coefficients)]
-        self.faces = [sheet.at(self.lateral) for sheet in sheets]
+        interfaces = [Interface(z / unit, terms / unit, waves) for z, terms in zip(series.mean, series.coefficients)]
+        self.faces = [interface.at(self.lateral) for interface in interfaces]
         top, bottom = self.faces[0].position[2].max() + LID, self.faces[-1].position[2].min() - LID
-        self.sheets = [plane(top), *sheets, plane(bottom)]
-        self.heights = [sheet.at(self.lateral).position[2] for sheet in self.sheets]
+        self.interfaces = [plane(top), *interfaces, plane(bottom)]
+        self.heights = [interface.at(self.lateral).position[2] for interface in self.interfaces]
         self.orders = square(reach)
         self._require_room()
         self._require_orders(reach, int(abs(series.orders).max(initial=0)))
@@ -168,7 +172,9 @@ class _Scheme:
 
     def _layer(self, j: int) -> Layer:
         centre = (self.heights[j].max() + self.heights[j + 1].min()) / 2
-        left, front = (wall(self.periods, axis, self.sheets[j], self.sheets[j + 1], self.walls) for axis in (0, 1))
+        left, front = (
+            wall(self.periods, axis, self.interfaces[j], self.interfaces[j + 1], self.walls) for axis in (0, 1)
+        )
         k, periods, bloch = jax.device_put((self.k[j], self.periods, self.bloch))
         return Layer(k, periods, bloch, sphere(centre, self.proxies), (left, front))
 
@@ -182,19 +188,19 @@ class _Scheme:
         """Return layer j, and its proxies' response to each of its faces."""
         layer, faces, side, lid = self._layer(j), self.faces[max(j - 1, 0) : j + 1], -min(j, 1), None
         if len(faces) == 1:
-            lid = Lid(self.sheets[side].at(grid(self.periods, self.walls)), jnp.asarray(self._vectors(side)))
+            lid = Lid(self.interfaces[side].at(grid(self.periods, self.walls)), jnp.asarray(self._vectors(side)))
         return layer, proxy_response(layer, faces, lid)
 
     def _row(self, i: int, upper: tuple[Layer, list[Array]], lower: tuple[Layer, list[Array]]) -> BlockRow:
         """Return blocks (i, i), (i, i - 1) and (i, i + 1) of the Schur complement."""
-        (above, from_above), (below, from_below), face, sheet = upper, lower, self.faces[i], self.sheets[i + 1]
+        (above, from_above), (below, from_below), face, interface = upper, lower, self.faces[i], self.interfaces[i + 1]
         diagonal = _diagonal(
             self.weight,
             potentials(above.near.less(below.near), face, face),
             correction(
                 self.k[i : i + 2],
-                sheet.terms(self.lateral),
-                sheet.waves,
+                interface.terms(self.lateral),
+                interface.waves,
                 self.periods,
                 self.bloch,
                 self.nodes,
@@ -220,7 +226,7 @@ class _Scheme:
         is_open = (vectors[:, :2].real ** 2).sum(axis=1) <= (self.k[side] ** 2).real * (1 + GRAZING_ROUNDING)
         at_lid = self.weight * np.asarray(response @ densities)[self.proxies :, 0][is_open]
         upward = vectors[is_open, 2]
-        amplitudes = at_lid * np.exp(-1j * upward * (self.sheets[side].mean + side * self.last_z))
+        amplitudes = at_lid * np.exp(-1j * upward * (self.interfaces[side].mean + side * self.last_z))
         power = float(abs(upward.real) @ abs(amplitudes) ** 2 / -self.incident[2])
         return dict(zip(map(tuple, self.orders[is_open].tolist()), amplitudes.tolist())), power
 

@@ -1,0 +1,34 @@
+"""Progress of a long job, on stderr."""
+
+import sys
+
+from tqdm import tqdm
+
+_LOG_PAUSE = 30.0  # seconds between the lines in a log
+
+
+class Progress(tqdm):
+    """A bar in a terminal or a notebook, and a plain line now and then in a file or a pipe."""
+
+    def __init__(self, label: str, total: int | None, *, done: int = 0, enabled: bool = True) -> None:
+        self._is_log = not (sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__)
+        pause, layout = (_LOG_PAUSE, "{desc}:{r_bar}") if self._is_log else (0.5, None)
+        super().__init__(
+            desc=label, total=total, initial=done, disable=not enabled, mininterval=pause, miniters=0, bar_format=layout
+        )
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if self._is_log:
+            print(str(self).replace(":|", ":", 1), file=sys.stderr, flush=True)
+        else:
+            super().display(msg, pos)
+
+    def advance(self, count: int = 1, *, status: str = "") -> None:
+        """Count more units as done, and replace the text beside the count."""
+        self.set_postfix_str(status, refresh=False)
+        self.update(count)
+
+    def note(self, message: str) -> None:
+        """Print a line that stays, above the bar."""
+        if not self.disable:
+            (print if self._is_log else self.write)(f"{self.desc}: {message}", file=sys.stderr)

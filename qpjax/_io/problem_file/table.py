@@ -1,0 +1,124 @@
+"""Checked access to a table of a problem file. Each complaint names its place."""
+
+import cmath
+import contextlib
+import difflib
+import re
+import reprlib
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+from qpjax._io.problem_file.source import Place, Source, Value
+
+_REQUIRED: Value = object()
+_KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list", dict: "a table"}
+
+
+def nearest(word: object, known: Collection[str]) -> str | None:
+    """Return the known word that a wrong one may have been meant for."""
+    folded = {name.lower(): name for name in known}
+    found = difflib.get_close_matches(str(word)[:100].lower().strip(), folded, n=1, cutoff=0.5)
+    return folded[found[0]] if found else None
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
+    choices = f"The choices are {', '.join(known)}." if known else "There are none."
+    return f"Did you mean {meant}? {choices}" if (meant := nearest(word, known)) else choices
+
+
+@dataclass(frozen=True)
+class Table:
+    """`parameters` gives the value of each name that may stand for a number, and `used` collects those that do."""
+
+    data: Mapping[str, Value]
+    source: Source
+    place: Place = ()
+    parameters: Mapping[str, Value] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.data
+
+    def error(self, key: str | None, message: str) -> ValueError:
+        return self.source.error(self.place + (() if key is None else (key,)), message)
+
+    @contextlib.contextmanager
+    def blamed(self, key: str | None = None) -> Iterator[None]:
+        """Give this place to a ValueError from the block."""
+        try:
+            yield
+        except ValueError as error:
+            raise self.error(key, str(error)) from None
+
+    def allow(self, *keys: str) -> "Table":
+        for key in self.data:
+            if key not in keys:
+                raise self.error(key, f"There is no such key here. {suggestion(key, keys)}")
+        return self
+
+    def get(self, key: str, kind: type = object, default: Value = _REQUIRED) -> Value:
+        if key not in self.data:
+            if default is _REQUIRED:
+                raise self.error(None, f"`{key}` is missing. Add it.")
+            return default
+        value = self.data[key]
+        if kind is not object and type(value) is not kind:
+            raise self.error(key, f"It must be {_KINDS[kind]}, but is {reprlib.repr(value)}.")
+        return value
+
+    def choice(self, key: str, choices: Collection[str], default: Value = _REQUIRED) -> Value:
+        if key not in self.data and default is _REQUIRED:
+            raise self.error(None, f"`{key}` is missing. {suggestion('', choices)}")
+        value = self.get(key, str, default)
+        if key in self.data and value not in choices:
+            raise self.error(key, f"{reprlib.repr(value)} is not known. {suggestion(value, choices)}")
+        return value
+
+    def table(self, key: str, default: Value = _REQUIRED) -> "Table":
+        return replace(self, data=self.get(key, dict, default), place=(*self.place, key))
+
+    def tables(self, key: str) -> list["Table"]:
+        entries = self.data.get(key)
+        if not (isinstance(entries, list) and entries and all(isinstance(entry, dict) for entry in entries)):
+            header = ".".join(map(str, (*self.place, key)))
+            raise self.error(key, f"Give at least one, and start each with the line [[{header}]].")
+        return [replace(self, data=entry, place=(*self.place, key, i)) for i, entry in enumerate(entries)]
+
+    def positive(self, key: str, default: Value = _REQUIRED) -> float:
+        """Return a positive number that is given as such, and not by a parameter."""
+        value = replace(self, parameters={}).numbers(key, default)
+        if not (isinstance(value, float) and value > 0):
+            raise self.error(key, f"It must be a positive number, but is {reprlib.repr(value)}.")
+        return value
+
+    def numbers(self, key: str, default: Value = _REQUIRED) -> Value:
+        """Return a number or nested lists of them, with each parameter's name replaced by its value."""
+        value = self.get(key, default=default)
+        return self._numbers(key, value, depth=3) if key in self.data else value
+
+    def _numbers(self, key: str, value: Value, depth: int) -> Value:
+        if isinstance(value, list) and depth:
+            return [self._numbers(key, entry, depth - 1) for entry in value]
+        if isinstance(value, str) and value in self.parameters:
+            self.used.add(value)
+            return self.parameters[value]
+        number = _as_number(value)
+        if number is None:
+            names = f", or a parameter. {suggestion(value, self.parameters)}" if self.parameters else "."
+            wanted = 'Give a finite one, such as 0.5 or "1.5+0.1i"'
+            raise self.error(key, f"{reprlib.repr(value)} is not a number. {wanted}{names}")
+        return number
+
+
+def _as_number(value: Value) -> float | complex | None:
+    if type(value) not in (int, float, str):
+        return None
+    if isinstance(value, str):
+        value = re.sub(r"i$", "j", re.sub(r" ?([-+]) ?", r"\1", value.strip().replace("\u2212", "-")))
+        if not re.search(r"\d", value):  # "j" is more likely a name than the root of -1
+            return None
+    try:
+        number = complex(value)
+    except (ValueError, OverflowError):
+        return None
+    return None if not cmath.isfinite(number) else number if number.imag else number.real

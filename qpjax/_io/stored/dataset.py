@@ -1,0 +1,82 @@
+"""The records of a sweep as an xarray Dataset, of types that netCDF can hold."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qpjax import __version__
+from qpjax._io.stored.envelope import Json
+from qpjax._solution.record import SIDES, Record
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+MOST_POINTS = 100_000
+ORDERS = ("order_m", "order_n")
+INNER_DIMENSIONS = ("layer", *ORDERS, "component")
+
+_NUMBERS = ("reflectance", "transmittance", "error_estimate", "flux_error")
+_OPTICAL_NUMBERS = ("psi_deg", "delta_deg")
+_PER_ORDER = ("efficiency", "amplitude_real", "amplitude_imag")
+_TAKEN = {*INNER_DIMENSIONS, *_NUMBERS, *_OPTICAL_NUMBERS, "absorptance", "modes", "failed", "failure"}
+_TAKEN |= {f"{side}_{name}" for side in SIDES for name in _PER_ORDER}
+
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # the inner dimensions, and an array with a row a point
+
+
+def require_free_names(axes: Iterable[str]) -> None:
+    for name in axes:
+        if name in _TAKEN:
+            raise ValueError(f"An axis is named {name!r}, and so is a part of the result. Rename the axis.")
+
+
+def dataset_of(
+    axes: dict[str, np.ndarray], records: dict[int, Record], failures: dict[int, str], tol: float
+) -> "xarray.Dataset":
+    import xarray  # with pandas it takes a second, which a worker or a lone solve need not spend
+
+    shape, names = tuple(map(len, axes.values())), tuple(axes)
+    rows = [records.get(index, {}) for index in range(math.prod(shape))]
+    is_optical = any("psi_deg" in row for row in rows)
+    numbers = _NUMBERS + _OPTICAL_NUMBERS * is_optical
+    variables: Variables = {name: ((), np.array([row.get(name, np.nan) for row in rows])) for name in numbers}
+    variables["modes"] = (), np.array([row.get("modes", 0) for row in rows], np.int32)
+    variables["failed"] = (), np.array([not row for row in rows])
+    variables["failure"] = (), np.array([failures.get(index, "") for index in range(len(rows))], object)
+    coordinates: dict[str, Json] = dict(axes)
+
+    layers = max(len(row.get("absorptance", ())) for row in rows)
+    if layers:
+        padded = [[*row.get("absorptance", ()), *[np.nan] * layers][:layers] for row in rows]
+        variables["absorptance"], coordinates["layer"] = (("layer",), np.array(padded)), np.arange(layers)
+
+    orders = [[0, 0], *itertools.chain(*(row[side]["orders"] for row in records.values() for side in SIDES))]
+    low, high = np.min(orders, axis=0), np.max(orders, axis=0)
+    coordinates |= {name: np.arange(a, b + 1) for name, a, b in zip(ORDERS, low, high)}
+    if is_optical:
+        coordinates["component"] = ["x", "y", "z"]
+    for side in SIDES:
+        found = _per_order([row.get(side) for row in rows], low, high, is_optical)
+        variables |= {f"{side}_{name}": variable for name, variable in found.items()}
+
+    data = {name: (names + inner, array.reshape(shape + array.shape[1:])) for name, (inner, array) in variables.items()}
+    attributes = {"format": "qpjax.sweep", "version": FORMAT_VERSION, "qpjax_version": __version__, "tol": tol}
+    return xarray.Dataset(data, coordinates, attributes)
+
+
+def _per_order(sides: list[Json], low: np.ndarray, high: np.ndarray, is_optical: bool) -> Variables:
+    variables: Variables = {}
+    for name in _PER_ORDER:
+        is_vector = is_optical and name != "efficiency"
+        array = np.full((len(sides), *(high - low + 1), *(3,) * is_vector), np.nan)
+        for row, side in zip(array, sides):
+            if side and name == "efficiency" and not side["is_lossy"]:
+                row[...] = 0
+            if side and side.get(name):
+                row[tuple((side["orders"] - low).T)] = side[name]
+        variables[name] = (ORDERS + ("component",) * is_vector, array)
+    return variables

@@ -1,0 +1,1 @@
+"""Measured height maps and line scans, and surfaces for other programs."""

@@ -1,0 +1,125 @@
+"""Reading a surface from any kind of file, in the unit that the user works in."""
+
+import dataclasses
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from qpjax._accuracy.errors import warn
+from qpjax._io.stored.envelope import SURFACE, is_stored, reading_stored, surface_from
+from qpjax._io.surfaces.header import require_plain_sizes
+from qpjax._io.surfaces.instruments import is_instrument_file, read_instrument
+from qpjax._io.surfaces.prepare import Preparation, prepare, sized
+from qpjax._io.surfaces.scan import Scan, require_few_points
+from qpjax._io.surfaces.table import Columns, from_table
+from qpjax._io.tables.parse import Table, parse_table
+from qpjax._io.text import FilePath, checked_size, read_text
+from qpjax._problem.surface import Surface
+from qpjax._problem.units import METRES, find_length_unit, length_unit
+
+MAX_BINARY_BYTES = 256 * 2**20
+
+_LEAST_LENGTH = 5e-11  # metres, of the relief or of a step
+
+
+class Layout(NamedTuple):
+    """What the user says of the file, as `Surface.from_file` takes it."""
+
+    height_unit: str | None
+    lateral_unit: str | None
+    size: float | tuple[float, float] | None
+    columns: Columns
+    channel: str | int | None
+
+
+def read_surface(
+    path: FilePath, max_order: int | tuple[int, int] | None, unit: str, layout: Layout, preparation: Preparation
+) -> Surface:
+    if is_stored(path):
+        if unit != "um" or any(
+            option is not None and option is not False for option in (max_order, *layout, *preparation)
+        ):
+            raise ValueError(f"{path} holds a finished surface, which loads as saved. Leave out the options.")
+        with reading_stored(path, SURFACE) as record:
+            return surface_from(record)
+    scan = _read_scan(path, length_unit(unit), layout)
+    if max_order is None:
+        raise ValueError(f"{path} holds samples. Say how many Fourier orders to keep, as in max_order=8.")
+    heights, report = prepare(sized(scan, layout.size), str(path), unit, preparation)
+    is_ridge = (heights == heights[:, :1]).all()
+    surface = Surface.from_samples(heights[:, 0] if is_ridge else heights, max_order)
+    return surface._replace(report=report._with_change("max_order", surface.smoothing_error or 0))
+
+
+def _read_scan(path: FilePath, unit: str, layout: Layout) -> Scan:
+    """Return the file's scan with all lengths in `unit`. The layout's two units overrule the file's."""
+    file, source, (height_unit, lateral_unit, size, columns, channel) = Path(path).expanduser(), str(path), layout
+    header: tuple[str, ...] = ()
+    if file.is_file() and is_instrument_file(file):
+        scan = read_instrument(checked_size(path, MAX_BINARY_BYTES), channel)
+    elif channel is not None:
+        raise ValueError(f"{path} is a table, which has no channels. Leave `channel` out, or pick with `columns`.")
+    elif file.suffix.lower() == ".npy":
+        scan = from_table(_read_npy(checked_size(path, MAX_BINARY_BYTES)), columns, source)
+    else:
+        table = parse_table(read_text(path), source)
+        require_few_points(table.values.size, source)
+        if size is None:
+            require_plain_sizes(table.header, table.decimal, source)
+        scan, header = from_table(table, columns, source), table.header
+    lateral = scan.lateral_unit if lateral_unit is None else length_unit(lateral_unit)
+    height = scan.height_unit if height_unit is None else length_unit(height_unit)
+    if height is None and (lateral is None or scan.steps is None):
+        _require_no_mention_of_units(header, source)
+        _warn_if_in_metres(scan, unit, source)
+        return dataclasses.replace(scan, notes=(*scan.notes, f"no unit is stated, so the numbers are taken as {unit}"))
+    heights = scan.heights * _factor(height, unit, "height", source)
+    scan = dataclasses.replace(scan, heights=heights, notes=(*scan.notes, f"heights read in {height}"))
+    if scan.steps is None:
+        return scan
+    factor = _factor(lateral, unit, "lateral", source)
+    steps, origin = ((a * factor, b * factor) for a, b in (scan.steps, scan.origin))
+    return dataclasses.replace(scan, steps=steps, origin=origin, notes=(*scan.notes, f"positions read in {lateral}"))
+
+
+def _factor(stated: str | None, unit: str, kind: str, source: str) -> float:
+    if stated not in METRES:
+        cause = f"gives its {kind} unit as {stated!r}, which is no length" if stated else f"states no {kind} unit"
+        raise ValueError(f'{source} {cause}. Say what the numbers are in, as in {kind}_unit="nm".')
+    return METRES[str(stated)] / METRES[unit]
+
+
+def _require_no_mention_of_units(header: tuple[str, ...], source: str) -> None:
+    for line in header[:1000]:
+        if any(find_length_unit(word) not in (None, "m", "pm") for word in re.split(r"[\s,;]+", line[:300])):
+            raise ValueError(
+                f"{source} names a unit in {line.strip()[:60]!r}, but does not say that the heights are in it. "
+                'Say what the numbers are in, as in height_unit="nm".'
+            )
+
+
+def _warn_if_in_metres(scan: Scan, unit: str, source: str) -> None:
+    heights = scan.heights[np.isfinite(scan.heights)]
+    least = min(np.ptp(heights) or np.inf, *(scan.steps or [np.inf])) if heights.size else np.inf
+    if least * METRES[unit] < _LEAST_LENGTH:
+        warn(
+            f"{source} states no unit, and as {unit} its lengths are smaller than an atom. If they are in metres, pass "
+            'height_unit="m" and lateral_unit="m", or unit="m" to keep them as they are.'
+        )
+
+
+def _read_npy(path: Path) -> Table:
+    try:
+        mapped = np.lib.format.open_memmap(path, mode="r")  # refuses pickles, and reads only the header
+    except Exception as error:  # the header is parsed as Python, which fails in many ways
+        raise ValueError(f"{path} is not a .npy array of numbers ({error}). Save it with numpy.save.") from None
+    if mapped.dtype.kind not in "fiu" or mapped.ndim not in (1, 2) or mapped.size == 0:
+        raise ValueError(
+            f"{path} holds {mapped.dtype} of shape {mapped.shape}. Save real numbers in a 1-D or 2-D array."
+        )
+    require_few_points(math.prod(mapped.shape), str(path))
+    values = np.array(mapped, float).reshape(len(mapped), -1)
+    return Table((), (), values, np.arange(1, len(values) + 1))

@@ -1,5 +1,0 @@
-"""Problem files: a stack, a wave, and if wanted a sweep or a design, in TOML. Nothing in one is executed."""
-
-from qpjax._problem_file.problem import load
-
-__all__ = ["load"]

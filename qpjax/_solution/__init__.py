@@ -1,0 +1,1 @@
+"""The public solve and what it returns."""

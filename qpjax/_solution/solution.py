@@ -1,0 +1,170 @@
+"""The answer to a scattering problem."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from qpjax._accuracy.resolution import Resolution
+from qpjax._problem.arrays import Numbers, show
+from qpjax._problem.pytree import Frozen, Static
+from qpjax._problem.wave import PlaneWave, Polarization
+from qpjax._solution.fields.derivatives import Quantity
+from qpjax._solution.fields.refine import Interior, Refiner
+from qpjax._solution.fields.request import field_at
+from qpjax._solution.waves import Waves, mean_power, recombined
+from qpjax._solver.excitations import polarizations
+from qpjax._solver.model import Model
+
+
+class Solution(Frozen):
+    """What `solve` returns. It is a pytree, and a batched one works the same, with batch axes first.
+
+    Attributes:
+        reflected, transmitted: the orders that leave on each side.
+        error_estimate: not below the largest error in an open order's amplitude, apart from the
+            effect of rounding the input. It carries no derivative.
+        valid: false where traced input was impossible. Results and gradients are then NaN.
+        resolution: the resolution that was used.
+    """
+
+    reflected: Waves
+    transmitted: Waves
+    error_estimate: Float[Array, "*batch"]
+    valid: Bool[Array, "*batch"]
+    resolution: Static[Resolution]
+    _has_interior: Static[bool]
+    _is_lossy: Bool[Array, "*batch layers"]
+    _traces: tuple[Complex[Array, "*batch faces parts 2 modes"], ...]  # by column; of the last face, or of all
+    _start: tuple[Complex[Array, "*batch curved parts 2 modes"], ...]  # from which GMRES may start on a like problem
+    _steps: Int[Array, "*batch"]  # that GMRES took for the first column
+    _model: Model
+    _refiner: Refiner | None = None  # a note, from a solve that was given a tolerance
+
+    @property
+    def reflectance(self) -> Float[Array, "*batch"]:
+        """The share of the incident power that is reflected."""
+        return self.reflected._powers().sum(axis=-1)
+
+    @property
+    def transmittance(self) -> Float[Array, "*batch"]:
+        """The share that crosses the last interface, also into a lossy half-space. It is 0 behind a backing."""
+        return jnp.where(self.transmitted._is_lossy, self._crossing()[..., -1], self.transmitted._powers().sum(axis=-1))
+
+    @property
+    def absorptance(self) -> Float[Array, "*batch layers"]:
+        """The share that each layer absorbs; zero for the half-spaces."""
+        self._require_interior("absorptance")
+        crossing = self._crossing()
+        padding = [(0, 0)] * (crossing.ndim - 1) + [(1, int(self.transmitted._exists))]
+        absorbed = jnp.pad(crossing[..., :-1] - crossing[..., 1:], padding)
+        # A lossless layer absorbs exactly nothing, but that still has a derivative by the loss.
+        return absorbed - jax.lax.stop_gradient(jnp.where(self._is_lossy, 0, absorbed)) + 0 * crossing[..., :1]
+
+    @property
+    def flux_error(self) -> Float[Array, "*batch"]:
+        """The size of R + T + A - 1. Without the interior, A is not known, so this is NaN if an inner layer is lossy.
+
+        It can be far below the true error. Trust `error_estimate`.
+        """
+        balance = self.reflectance + self.transmittance - 1
+        if self._has_interior:
+            return jnp.abs(balance + self.absorptance.sum(axis=-1))
+        inner = self._is_lossy[..., 1 : self._model.layout.faces]
+        return jnp.where(inner.any(axis=-1), jnp.nan, jnp.abs(balance))
+
+    @property
+    def psi_deg(self) -> Float[Array, "*batch"]:
+        """The ellipsometric Psi of the specular reflection: r_pp / r_ss = tan(Psi) exp(-i Delta)."""
+        jones = self.reflected.jones((0, 0))
+        return jnp.degrees(jnp.arctan2(jnp.abs(jones[..., 1, 1]), jnp.abs(jones[..., 0, 0])))
+
+    @property
+    def delta_deg(self) -> Float[Array, "*batch"]:
+        """The ellipsometric Delta, from 0 to 360, as instruments report it: 180 on glass below Brewster's angle."""
+        jones = self.reflected.jones((0, 0))
+        delta = jnp.degrees(jnp.angle(jones[..., 0, 0] * jones[..., 1, 1].conj()))
+        return jnp.where(delta < -1e-9, delta + 360, delta)
+
+    def field(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
+        """Return the total field at points (x, y, z) anywhere: u, or for light E, with its parts on a last axis.
+
+        The incident wave has unit amplitude, and zero phase at the origin. A point on an interface takes
+        the limit from above, and the field behind a backing is zero.
+
+        Next to an interface a field converges more slowly than the amplitudes. So a solution from
+        `solve(tol=...)` solves again, more finely, if its points need that to be within about 10 tol.
+        One from a given resolution, or one that has passed through a JAX transformation, never does.
+
+        Raises:
+            ValueError: for bad points, for unpolarised light, or if the interior was not kept.
+            AccuracyError: if the finer solve is out of reach.
+        """
+        return self._field("field", points, Quantity(curl=self._is_optical, gradient=False))
+
+    def field_gradient(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
+        """Return the derivatives of `field` by x, y and z, on a new last axis. For light, [..., i, j] is dE_i/dx_j."""
+        return self._field("field_gradient", points, Quantity(curl=self._is_optical, gradient=True))
+
+    def magnetic_field(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
+        """Return H as `field` returns E, times the impedance of the top layer.
+
+        So the incident wave has H = (direction of travel) x E, and a plane wave in index n has |H| = |E| n / n_top.
+        """
+        if not self._is_optical:
+            raise ValueError("A scalar wave has no magnetic field. Use field_gradient, or Stack.optical for light.")
+        return self._field("magnetic_field", points, Quantity(curl=False, gradient=False))
+
+    def for_polarization(self, polarization: Polarization) -> "Solution":
+        """Return the solution for light of another polarisation. It needs no second solve."""
+        wave = self.reflected._wave
+        if wave.polarization is None or polarization is None:
+            raise ValueError('for_polarization needs an optical stack, and "s", "p", "unpolarized" or a Jones pair.')
+        other = PlaneWave(polarization=polarization)
+        other = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, jnp.shape(self.valid) + leaf.shape), other)
+        wave = other._replace(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad)
+        weights = polarizations(wave) @ polarizations(self.reflected._wave).conj().swapaxes(-1, -2)
+        weights = jnp.broadcast_to(weights, (*jnp.shape(self.valid), 2, 2))
+        reflected, transmitted = (
+            waves._replace(_wave=wave, _amplitudes=recombined(waves._amplitudes, weights))
+            for waves in (self.reflected, self.transmitted)
+        )
+        traces, start = recombined(self._traces, weights), recombined(self._start, weights)
+        return self._replace(reflected=reflected, transmitted=transmitted, _traces=traces, _start=start)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.error_estimate, jax.Array):
+            return f"Solution(resolution={self.resolution})"
+        return (
+            f"Solution(reflectance={show(self.reflectance)}, transmittance={show(self.transmittance)}, "
+            f"error_estimate={show(self.error_estimate)})"
+        )
+
+    @property
+    def _is_optical(self) -> bool:
+        return self.reflected._wave.polarization is not None
+
+    def _field(self, name: str, points: Numbers, quantity: Quantity) -> Complex[Array, "..."]:
+        self._require_interior(name)
+        return field_at(self._interior, self._refiner, self.reflected._wave, points, quantity)
+
+    @property
+    def _interior(self) -> Interior:
+        with jax.ensure_compile_time_eval():  # the traces of a concrete solution stay concrete inside `jit`
+            weights = polarizations(self.reflected._wave).conj().swapaxes(-1, -2)
+            weights = jnp.broadcast_to(weights, jnp.shape(self.valid) + weights.shape[-2:])
+            return Interior(self.resolution, self._model, jnp.stack(recombined(self._traces, weights), axis=-1))
+
+    def _crossing(self) -> Float[Array, "*batch faces"]:
+        """Return the share of the incident power that goes down through each face that is kept."""
+
+        def upward(traces: Complex[Array, "*batch faces parts 2 modes"]) -> Float[Array, "*batch faces"]:
+            return (traces[..., 0, :].conj() * traces[..., 1, :]).imag.sum(axis=(-2, -1))
+
+        power = -mean_power(self.reflected._wave, upward, self._traces) / self._model.cell.top_beta[..., None]
+        return power * ~self._model.layout.is_wall[-power.shape[-1] :]
+
+    def _require_interior(self, wanted: str) -> None:
+        if not self._has_interior:
+            raise ValueError(
+                f"`{wanted}` needs the interior of the stack, which was not kept. Solve with interior=True."
+            )

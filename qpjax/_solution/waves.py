@@ -1,0 +1,125 @@
+"""The plane waves that leave a stack on one side."""
+
+import operator
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from qpjax._bie.mesh import mesh_of, pairs
+from qpjax._bie.settings import Order, Settings
+from qpjax._numerics.trees import is_traced
+from qpjax._problem.pytree import Frozen, Static
+from qpjax._problem.wave import PlaneWave
+from qpjax._solver.excitations import polarizations
+
+GRAZING_ROUNDING = 1e-14  # an order whose kappa^2 exceeds Re k^2 by less than this share still counts as open
+
+
+def mean_power(wave: PlaneWave, power: Callable[[Array], Array], columns: tuple[Array, ...]) -> Array:
+    """Return a power for the wave's own polarisation, or the mean of two for unpolarised light."""
+    return (power(columns[0]) + power(columns[1])) / 2 if wave.is_unpolarized else power(columns[0])
+
+
+def recombined(columns: tuple[Array, ...], weights: Complex[Array, "*batch rows columns"]) -> tuple[Array, ...]:
+    """Return the combination of the columns that each row of weights gives."""
+    spread = weights.reshape(weights.shape[:-2] + (1,) * (columns[0].ndim - weights.ndim + 2) + weights.shape[-2:])
+    return tuple(jnp.moveaxis((jnp.stack(columns, axis=-1)[..., None, :] * spread).sum(axis=-1), -1, 0))
+
+
+def as_order(order: Order) -> Order:
+    try:
+        m, n = map(operator.index, order)
+    except (TypeError, ValueError):
+        raise ValueError(f"An order is a pair of Python integers (m, n), such as (-1, 0), but got {order!r}.") from None
+    return m, n
+
+
+class Waves(Frozen):
+    """The orders that leave on one side: `solution.reflected` or `solution.transmitted`.
+
+    Order (m, n) has the lateral wave vector kappa = Bloch vector + m b1 + n b2, and
+    beta = sqrt(k^2 - kappa^2). A reflected amplitude multiplies exp(i kappa.x + i beta z), and a
+    transmitted one exp(i kappa.x - i beta (z - z_last)), where z_last is the last interface's `z`.
+    """
+
+    # Each amplitude is kept at its face, where it is bounded, and only moved when it is asked for.
+    _amplitudes: tuple[Complex[Array, "*batch modes parts"], ...]  # one for each column
+    _shifts: Complex[Array, "*batch modes"]  # the logarithm of the factor that moves it
+    _wave_vectors: Complex[Array, "*batch modes 3"]
+    _weights: Float[Array, "*batch modes"]  # efficiency over |amplitude|^2
+    _is_open: Bool[Array, "*batch modes"]
+    _is_lossy: Bool[Array, "*batch"]
+    _wavenumber: Complex[Array, "*batch"]
+    _lattice: Float[Array, "*batch 2 2"]
+    _wave: PlaneWave
+    _settings: Static[Settings]
+    _exists: Static[bool]  # nothing leaves behind a backing
+
+    @property
+    def orders(self) -> list[Order]:
+        """The open orders, for which Re k^2 >= kappa^2; in a batch, those open in any member. Not under `jit`."""
+        if is_traced(self._wavenumber, self._lattice, self._wave_vectors):
+            raise ValueError("`orders` depends on values, so it is not known under jit. Ask for each order by name.")
+        squares, blochs = (np.ravel(self._wavenumber) ** 2).real, np.asarray(self._wave_vectors).real[..., 0, :2]
+        found: set[Order] = set()
+        for square, bloch, lattice in zip(squares, blochs.reshape(-1, 2), np.reshape(self._lattice, (-1, 2, 2))):
+            if self._exists and square >= 0 and np.isfinite(square + bloch.sum() + lattice.sum()):
+                reach = (np.sqrt(square) + np.linalg.norm(bloch)) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
+                index = pairs(*(np.arange(-n, n + 1) for n in reach.astype(int) + 1))
+                kappa = bloch + 2 * np.pi * index @ np.linalg.inv(lattice).T
+                found.update(map(tuple, index[(kappa**2).sum(axis=1) <= square * (1 + GRAZING_ROUNDING)].tolist()))
+        return sorted(found)
+
+    def amplitude(self, order: Order) -> Complex[Array, "*batch"] | Complex[Array, "*batch 3"]:
+        """Return an order's complex amplitude: for light, its Cartesian E vector."""
+        if self._wave.is_unpolarized:
+            raise ValueError(
+                "Unpolarised light has no amplitude. Use efficiency or jones, or pick a polarisation with "
+                'solution.for_polarization("s").'
+            )
+        amplitude = self._moved(order, 0)
+        return amplitude[..., 0] if self._wave.jones is None else amplitude
+
+    def efficiency(self, order: Order) -> Float[Array, "*batch"]:
+        """Return the share of the incident power in an order: 0 if it is closed, and NaN in a lossy half-space."""
+        place, present = self._place(order)
+        return jnp.where(self._is_lossy, jnp.nan, present * self._powers(slice(place, place + 1))[..., 0])
+
+    def jones(self, order: Order) -> Complex[Array, "*batch 2 2"]:
+        """Return the matrix from the incident (s, p) to the order's own (s, p).
+
+        The order's s is z x kappa, normalised, and its p is s x (direction of travel). Order (0, 0),
+        and any other along the normal, takes the incident wave's s.
+        """
+        if self._wave.polarization is None:
+            raise ValueError("A scalar wave has no Jones matrix. Use amplitude, or Stack.optical for light.")
+        place, _ = self._place(order)
+        vector, azimuth = self._wave_vectors[..., place, :], self._wave.azimuth_rad
+        kappa = vector[..., :2].real
+        square = (kappa**2).sum(axis=-1, keepdims=True)
+        oblique = (square > 1e-24 * jnp.abs(self._wavenumber[..., None]) ** 2) & (place > 0)
+        along = jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)], axis=-1)
+        x, y = jnp.moveaxis(jnp.where(oblique, kappa / jnp.sqrt(jnp.where(oblique, square, 1)), along), -1, 0)
+        s = jnp.stack([-y, x, jnp.zeros_like(x)], axis=-1)
+        axes = jnp.stack([s, jnp.cross(s, vector) / self._wavenumber[..., None]], axis=-2)
+        return axes @ jnp.stack([self._moved(order, j) for j in (0, 1)], axis=-1) @ polarizations(self._wave).conj()
+
+    def __repr__(self) -> str:
+        return f"Waves(modes={self._amplitudes[0].shape[-2]})"
+
+    def _place(self, order: Order) -> tuple[int, bool]:
+        """Return where an order is kept, and whether it is. The rest are not coupled, or are below the error."""
+        place = mesh_of(self._settings).places.get(as_order(order))
+        return place or 0, place is not None
+
+    def _moved(self, order: Order, column: int) -> Complex[Array, "*batch parts"]:
+        place, present = self._place(order)
+        return present * self._amplitudes[column][..., place, :] * jnp.exp(present * self._shifts[..., place, None])
+
+    def _powers(self, places: slice = slice(None)) -> Float[Array, "*batch modes"]:
+        def square(amplitudes: Array) -> Array:
+            return (amplitudes.real[..., places, :] ** 2 + amplitudes.imag[..., places, :] ** 2).sum(axis=-1)
+
+        return self._weights[..., places] * mean_power(self._wave, square, self._amplitudes)

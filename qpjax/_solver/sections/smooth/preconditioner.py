@@ -1,0 +1,121 @@
+"""The preconditioner: the block LU of the true stack on the lowest modes, and of a flat stack on each of the rest."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from qpjax._bie.blocks import curved_block, flat_block, strides_for
+from qpjax._bie.orders import Orders, orders_in
+from qpjax._bie.relief import relief_of
+from qpjax._bie.rules import Pairing
+from qpjax._bie.stencil import Weights, of_side
+from qpjax._numerics.block_lu import BlockRow, Factor, factorize, substitute
+from qpjax._numerics.trees import pick
+from qpjax._solver.model import Model
+from qpjax._solver.physics import Frame
+from qpjax._solver.sections.smooth.equations import Equations, Unknowns, frame_of, junctions_of
+from qpjax._solver.sections.smooth.rows import block_row
+
+_DAMPING = 0.8  # of the flat stack's links: it has lossless guided modes, which the true stack need not have
+
+
+def _two_sides(face: Int[Array, ""]) -> Int[Array, "2"]:
+    return 2 * face + np.arange(2)
+
+
+def _flat_row(model: Model, orders: Orders, kappa: Array, links: Array, face: Int[Array, ""]) -> BlockRow:
+    """Return a face's row for one order. `orders` holds that order in the layer of each side."""
+    index, neighbours = _two_sides(face), model.layout.neighbours(model.cell.settings)
+    sides, blocks = pick(model.sides, index), partial(jax.vmap(flat_block), orders=pick(orders, index))
+    across = None
+    if neighbours.has_partner.any():
+        across = blocks(sides, pick(model.sides, jnp.array(neighbours.partners)[index])).potentials
+        across = jnp.where(sides.overlaps.reshape(2, 1, 1, 1, 1), across, 0)
+    frame = Frame(kappa[:, None], 0.0, 0.0, jnp.asarray, jnp.asarray)
+    junction = pick(junctions_of(model), face)
+    return block_row(model.layout.physics, frame, junction, blocks(sides, sides), across, _DAMPING * links[1 + index])
+
+
+def curved_row(
+    model: Model,
+    links: Complex[Array, "ends 2 parts parts modes"],
+    modes: Int[np.ndarray, "modes 2"],
+    strides: tuple[int, int],
+    kernels_of: Callable[[Int[Array, ""]], tuple[Array, dict[Pairing, Weights]]],
+    face: Int[Array, ""],
+) -> BlockRow:
+    """Return a face's row on some modes. `kernels_of` gives a side's table and stencils."""
+    cell, index, neighbours = model.cell, _two_sides(face), model.layout.neighbours(model.cell.settings)
+
+    def blocks(index: Int[Array, ""]) -> tuple:
+        side, (table, near) = pick(model.sides, index), kernels_of(index)
+        own = curved_block(
+            cell, side, side, table, [w for pairing, w in near.items() if pairing.is_own], modes, strides
+        )
+        if not neighbours.has_partner.any():
+            return own, None
+        partner = pick(model.sides, jnp.array(neighbours.partners)[index])
+        across = curved_block(
+            cell, side, partner, table, [w for pairing, w in near.items() if not pairing.is_own], modes, strides
+        )
+        return own, jnp.where(side.overlaps, across.potentials, 0)
+
+    frame = frame_of(cell, relief_of(cell, pick(model.sides, index[0]).face, cell.mesh.counts), modes)
+    junction, (own, across) = pick(junctions_of(model), face), jax.lax.map(blocks, index)
+    return block_row(model.layout.physics, frame, junction, own, across, links[1 + index, ..., : len(modes)])
+
+
+class Preconditioner(NamedTuple):
+    curved: Factor | None
+    flat: Factor | None  # with a first axis for the modes
+    scales: Float[Array, "faces 1 2 modes"]  # of the unknowns, so that an error in any of them counts alike
+
+    def apply(self, rows: Unknowns) -> Unknowns:
+        """Return the scaled unknowns that would roughly give these rows."""
+        faces, parts = rows.shape[:2]
+        count, found = 0 if self.curved is None else self.curved.pivot.entries.shape[-1] // (2 * parts), []
+        if self.curved is not None:
+            found.append(substitute(self.curved, rows[..., :count].reshape(faces, -1, 1)))
+        if self.flat is not None:
+            found.append(
+                jax.vmap(substitute, (0, -1), -1)(self.flat, rows[..., count:].reshape(faces, 2 * parts, 1, -1))
+            )
+        return jnp.concatenate([part.reshape(faces, parts, 2, -1) for part in found], axis=-1) * self.scales
+
+
+def scales_of(model: Model) -> Float[Array, "faces 1 2 modes"]:
+    """Return 1 for each value, and for each flux the size of the plane wave that it stands for."""
+    layers = model.layout.beside[model.layout.curved]
+    rates = jnp.sqrt((model.plane.kappa**2).sum(axis=1) + jnp.abs(model.wavenumbers[layers, None]) ** 2)
+    flux = (jnp.abs(model.densities[layers, None]) / rates).max(axis=1)
+    return jnp.stack([jnp.ones_like(flux), flux], axis=1)[:, None]
+
+
+def preconditioner_of(equations: Equations) -> Preconditioner:
+    """Return the preconditioner of equations whose grid is not shifted. They must carry no derivative."""
+    model, links, potentials = equations.model, equations.spans.links, equations.potentials
+    cell, faces = model.cell, len(model.layout.curved)
+    low = cell.mesh.orders_within(cell.settings.factored) if cell.settings.factored else cell.mesh.modes[:0]
+    high, curved, flat = cell.mesh.modes[len(low) :], None, None
+
+    def kernels_of(side: Int[Array, ""]) -> tuple[Array, dict]:
+        near = {}
+        for pairing, targets in potentials.neighbours.targets:
+            is_target = np.array(targets) == side
+            near[pairing] = of_side(potentials.near[pairing], jnp.argmax(is_target), cell.mesh.counts) * is_target.any()
+        return jax.lax.complex(*pick(potentials.tables, np.s_[:, side, 0])), near
+
+    if len(low):
+        curved = factorize(
+            partial(curved_row, model, links, low, strides_for(cell.mesh.counts, low), kernels_of), faces
+        )
+    if len(high):
+        orders = orders_in(cell, model.wavenumbers[model.layout.side_layers, None], high[:, None, None])
+        each = jax.vmap(lambda *order: factorize(partial(_flat_row, model, *order), faces), (0, 0, -2))
+        flat = each(orders, cell.kappa(high), links[..., len(low) :, None])
+    return Preconditioner(curved, flat, scales_of(model))

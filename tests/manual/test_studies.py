@@ -1,0 +1,32 @@
+"""Each script in optimize/, in its quick mode. They run in this process, so that they share what is compiled."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+from scripts import quick_compilation  # noqa: F401
+
+import qpjax as qp
+
+FOLDER = Path(__file__).parents[2] / "optimize"
+SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem != "common")
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_a_study_improves_its_design_and_saves_it(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(FOLDER)
+    monkeypatch.setattr("sys.argv", [script.name, str(tmp_path), "--quick"])
+    names = runpy.run_path(str(script), run_name="__main__")
+
+    result = names["result"]
+    if isinstance(result, qp.design.Fit):
+        assert max(map(abs, names["misses"].values())) < 4  # standard errors
+    else:
+        assert result.value < result.history["value"][0] and result.error_estimate <= 1e-2
+    stack, _ = qp.load_design(tmp_path / f"{script.stem}.json")
+    assert (stack.interfaces[-1].cos == names["stack"].interfaces[-1].cos).all()
+    assert plt.imread(tmp_path / f"{script.stem}.png").std() > 0
+    assert "nan" not in capsys.readouterr().out.split()
+    assert not re.search(r"\._[a-z]", script.read_text(encoding="utf-8"))  # public names only
