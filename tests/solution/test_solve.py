@@ -133,7 +133,7 @@ def test_a_loop_over_a_spectrum_needs_few_resolutions():
 def test_a_long_call_says_what_it_does_unless_told_not_to(capsys, monkeypatch):
     problem, quick = glass(False, [wavy(1.0)], period=20), qp.solve(*FLAT)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("qpjax._solution.solve.answer", lambda *_: quick)
+    monkeypatch.setattr("qpjax._solution.solve.solution_at", lambda *_: quick)
     qp.solve(*problem, tol=1e-4, progress=False)
     assert capsys.readouterr() == ("", "")
     qp.solve(*problem, tol=1e-4)
@@ -141,7 +141,7 @@ def test_a_long_call_says_what_it_does_unless_told_not_to(capsys, monkeypatch):
 
 
 def test_running_out_of_memory_is_an_accuracy_error(monkeypatch):
-    monkeypatch.setattr("qpjax._solution.solve.answer", lambda *_: jnp.ones(2**46).block_until_ready())
+    monkeypatch.setattr("qpjax._solution.solve.solution_at", lambda *_: jnp.ones(2**46).block_until_ready())
     with pytest.raises(qp.AccuracyError, match="ran out of memory"):
         qp.solve(*FLAT)
 
