@@ -22,10 +22,11 @@ NEWEST_PYTHON ?= 3.14
 TESTS ?= tests
 test-versions: test-oldest test-newest
 test-oldest: VERSIONS := --python 3.11 --resolution lowest-direct
+test-oldest: MORE := "sax>=0.18"  # which pins an old JAX, so its test runs only here
 test-newest: VERSIONS := --python $(NEWEST_PYTHON) --resolution highest
 test-oldest test-newest:
 	uv venv --quiet --clear $(wordlist 1,2,$(VERSIONS)) .venv-$@
-	uv pip install --quiet --python .venv-$@ $(wordlist 3,4,$(VERSIONS)) --editable '.[test,instruments]'
+	uv pip install --quiet --python .venv-$@ $(wordlist 3,4,$(VERSIONS)) --editable '.[test,instruments]' $(MORE)
 	$(QUICK) .venv-$@/bin/pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 # Needs uv. Keeps the pinned versions that still fit pyproject.toml; `make lock UPGRADE=--upgrade` takes the newest.

@@ -26,8 +26,8 @@ def _stage_times(run: Run, problem: cases.Problem, resolution: qp.Resolution) ->
     task = task_of(settings, *problem)
     equations = timed("tables and stencils", equations_of, task.model, False)
     preconditioner = timed("preconditioner", preconditioner_for, equations)
-    start = cold_start(problem[0], settings)[0], np.ones(resolution.modes, bool), np.float64(settings.residual)
-    return {"steps": int(timed("GMRES", iterate, equations, preconditioner, task.excitations[0], *start).steps)} | times
+    inputs = np.ones(resolution.modes, bool), task.residual, task.excitations[0], cold_start(problem[0], settings)[0]
+    return {"steps": int(timed("GMRES", iterate, equations, preconditioner, *inputs).steps)} | times
 
 
 def stages(run: Run, job: str) -> None:

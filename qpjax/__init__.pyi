@@ -8,10 +8,15 @@ from ._io.problem_file.problem import load as load
 from ._io.stored.design import load_design as load_design
 from ._io.stored.design import save_design as save_design
 from ._io.stored.sweep import save_sweep as save_sweep
+from ._problem.anisotropic import Anisotropic as Anisotropic
 from ._problem.material import Material as Material
+from ._problem.photocurrent import photocurrent as photocurrent
 from ._problem.stack import Stack as Stack
 from ._problem.surface import Surface as Surface
 from ._problem.wave import PlaneWave as PlaneWave
+from ._solution.matrix import scattering_matrix as scattering_matrix
+from ._solution.resonances import follow_resonance as follow_resonance
+from ._solution.resonances import resonances as resonances
 from ._solution.solution import Solution as Solution
 from ._solution.solve import choose_resolution as choose_resolution
 from ._solution.solve import solve as solve

@@ -9,13 +9,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from qpjax._problem.arrays import Numbers, as_count, as_real
 from qpjax._problem.lattice import lattice_of
 from qpjax._problem.stack import Stack
 from qpjax._problem.surface import Surface
+from qpjax._solution.resonances import Resonance
 from qpjax._solution.solution import Solution
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
     from qpjax.design import Result
 
-__all__ = ["field", "history", "orders", "section", "spectrum", "surface"]
+__all__ = ["bands", "field", "history", "orders", "section", "spectrum", "surface"]
 
 _SAMPLES = 128  # along a period, at the least
 _MOST_BARS = 24
@@ -113,6 +114,34 @@ def spectrum(
     return ax
 
 
+def bands(
+    x: Numbers,
+    resonances: "Sequence[Sequence[Resonance]] | xarray.Dataset",
+    *,
+    xlabel: str = "polar angle (degrees)",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a band diagram: the real frequency of each pole against `x`, coloured by its Q.
+
+    `resonances` has a list from `qpjax.resonances` for each value of `x`, or is a sweep over one axis with a `band`.
+    """
+    if isinstance(resonances, Sequence):
+        ratios = [np.array([pole.frequency_ratio for pole in poles], complex) for poles in resonances]
+    elif "resonance_q" in resonances and resonances.resonance_q.ndim == 2:
+        ratios = list((resonances.resonance_ratio_real + 1j * resonances.resonance_ratio_imag).values)
+    else:
+        raise ValueError("The sweep must have one axis, and its resonances: pass `band` to `sweep`.")
+    if len(along := as_real(x, "x", 1)) != len(ratios):
+        raise ValueError(f"`x` has {len(along)} values for {len(ratios)} lists of resonances. Give one for each.")
+    poles, places, ax = np.concatenate(ratios), np.repeat(along, list(map(len, ratios))), _axis(ax)
+    poles, places = poles[np.isfinite(poles)], places[np.isfinite(poles)]
+    if len(poles):
+        dots = ax.scatter(places, poles.real, c=poles.real / (-2 * poles.imag), s=14, norm=LogNorm(), cmap="viridis")
+        ax.figure.colorbar(dots, ax=ax, label="Q")
+    ax.set(xlabel=_literal(xlabel), ylabel="frequency over the stack's")
+    return ax
+
+
 def orders(
     solution: Solution, side: Literal["reflected", "transmitted"] | None = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -165,7 +194,7 @@ def field(
     if component is not None and not (stack.is_optical and component in (0, 1, 2)):
         raise ValueError(f"`component` is {component!r}. It is 0, 1 or 2 for light, and None for scalar waves.")
     cut, samples = _Cut(stack, t, cells), as_count(samples, "samples", 2)
-    margin = min(2 * np.pi / float(np.real(stack.wavenumbers[0])), 2 * cut.length)
+    margin = min(2 * np.pi / float(np.real(stack.wavenumbers[solution.reflected._wave._source])), 2 * cut.length)
     bottom, top = cut.z_range(margin) if z is None else np.sort(as_real(z, "z", 1))
     x, heights = np.meshgrid(np.linspace(0, cut.x[-1], samples), np.linspace(bottom, top, samples))
     values = _field_values(solution, cut.points(x, heights), part, component)
@@ -231,7 +260,9 @@ def _require_single(solution: Solution) -> None:
 def _layer_labels(stack: Stack) -> list[str]:
     values = np.asarray(stack.wavenumbers) * (np.asarray(stack.wavelength) / (2 * np.pi) if stack.is_optical else 1)
     texts = (f"{v.real:.3g}" + (f" + {v.imag:.2g}i" if v.imag else "") for v in values)
-    return [f"{'n' if stack.is_optical else 'k'} = {text}" for text in texts]
+    kinds = dict.fromkeys(stack._media.crystals, "crystal, ") | dict.fromkeys(stack._media.solids, "solid, ")
+    kinds |= dict.fromkeys(stack.incoherent, "incoherent, ")
+    return [f"{kinds.get(j, '')}{'n' if stack.is_optical else 'k'} = {text}" for j, text in enumerate(texts)]
 
 
 def _shares(reflectance: ArrayLike, transmittance: ArrayLike) -> dict[str, np.ndarray]:

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pytest
 
 import qpjax as qp
 
@@ -42,3 +43,8 @@ def amplitudes(solution):
 
 def central_difference(function, x, direction, step=1e-5):
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def approx(expected, **tolerances):
+    """Return `pytest.approx`, which does not itself take JAX's arrays."""
+    return pytest.approx(np.asarray(expected), **tolerances)

@@ -28,6 +28,13 @@ _SPARE_SECONDS = 0.3  # that a solve may lose to share its compilation
 _SPACINGS = ((2.0, 20.0), (2.0, 10.0), (2**0.5, 5.0))
 
 
+class Scope(NamedTuple):
+    """What a resolution must serve, beside the problems' own waves."""
+
+    has_every_order: bool = False  # whether each open order of the half-spaces comes in too
+    ratios: tuple[float, ...] = (1.0,)  # of the frequency
+
+
 class _Geometry(NamedTuple):
     modes: float  # the radius that the traces need
     ring: float
@@ -50,7 +57,7 @@ def _largest_beta(survey: Survey, k: float, radius: float) -> float:
 
 
 def _spectral_radius(
-    survey: Survey, height: np.ndarray, slope_square: np.ndarray, k: float, digits: float
+    survey: Survey, height: np.ndarray, slope_square: np.ndarray, k: float, digits: float, entering: float
 ) -> tuple[float, float]:
     """Return the radius of the modes that a face needs, and the width of a ring that gains a digit.
 
@@ -71,6 +78,8 @@ def _spectral_radius(
     ring = _tail_radius(survey, spectrum, 0.1 * 10.0**-digits) - tail
     radius = tail + 0.2 * open_radius
     radius = max(radius, 0.72 * radius + min(0.35 * digits, 2.0), open_radius + 0.3)  # it flatters gentle faces
+    if entering:
+        return float(max(radius, entering + 0.7 * tail + 0.5)), ring
     weak = 2 * open_radius
     for _ in range(3 * (open_radius > 8)):
         rate = _largest_beta(survey, k, weak) + _largest_beta(survey, k, 0)
@@ -78,17 +87,18 @@ def _spectral_radius(
     return float(min(radius, weak) if open_radius > 8 else radius), ring
 
 
-def _geometry(survey: Survey, digits: int) -> _Geometry:
+def _geometry(survey: Survey, digits: int, entering: float) -> _Geometry:
+    """`entering` is the radius of the orders that come in, if there are any beside order zero."""
     shapes, kind = np.unique(survey.coefficients, axis=0, return_inverse=True)
     kind = kind.ravel()
     travelling = np.sqrt(np.maximum((survey.wavenumbers**2).real, 0)) * np.exp(-survey.wavenumbers.imag / 20)
-    travelling = np.maximum(travelling, np.minimum(travelling[0], survey.wavenumbers.real))
+    travelling = np.maximum(travelling, np.minimum(survey.source, survey.wavenumbers.real))
     modes, rings, slopes, lows, highs = np.zeros((5, len(shapes)))
     for j, coefficients in enumerate(shapes):
         height, slope_square = survey.sample(coefficients)
         k = travelling[survey.layout.beside[kind == j]].max()
         modes[j], rings[j] = _spectral_radius(
-            survey, height, slope_square, k, digits + 0.7 * log10(len(survey.layout.curved))
+            survey, height, slope_square, k, digits + 0.7 * log10(len(survey.layout.curved)), entering
         )
         slopes[j], lows[j], highs[j] = np.sqrt(slope_square.max()), height.min(), height.max()
     return _Geometry(modes.max(), rings.max(), slopes.max(), survey.means + lows[kind], survey.means + highs[kind])
@@ -129,8 +139,12 @@ def _level(value: float, ratio: float, least: float) -> float:
     return float(least * ratio ** ceil(log2(max(value / least, 1)) / log2(ratio) - 1e-9))
 
 
-def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
-    geometries, decay = [_geometry(survey, digits) for survey in surveys], (digits + 1) * log(10)
+def _tight_plan(surveys: list[Survey], bare: Plan, digits: int, scope: Scope) -> Plan:
+    layout, decay = surveys[0].layout, (digits + 1) * log(10)
+    ports = np.flatnonzero(layout.is_half_space).tolist() if scope.has_every_order else layout.incoherent
+    counts, radii = zip(*(survey.open_orders(ports) for survey in surveys))
+    geometries = [_geometry(survey, digits, radius) for survey, radius in zip(surveys, radii)]
+    channels = max(*counts, 1)
     spacing = np.linalg.norm(np.linalg.inv(nominal_lattice(bare.shape)), axis=0)[: len(bare.basis)].min()
     modes = max(max(g.modes, s.highest_harmonic) for s, g in zip(surveys, geometries))
     ring = max(min(spacing, 2) + 0.01, min(0.7 * max(g.ring for g in geometries), modes))
@@ -138,7 +152,9 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
     step = 1 / grid_density(modes + ring, digits)
 
     # A layer counts as opaque if its G dies within a few wavelengths of its own, and a few steps of the grid.
-    opaque = ((k.imag > 0.5 * k.real) & (k.imag * step > 0.7) & (abs(k) > 2 * abs(k[:, :1]))).all(axis=0)
+    opaque = ((k.imag > 0.5 * k.real) & (k.imag * step > 0.7) & (abs(k) > [[2 * s.source] for s in surveys])).all(
+        axis=0
+    )
     wavenumber = float(abs(k[:, ~opaque]).max())
     fine_step = min(step, resolved_phase(digits) / wavenumber)
 
@@ -147,6 +163,7 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
     direct = _by_layer(surveys[0], curved[:-1] & curved[1:], False) & (
         clearance < min(_LEAST_CLEARANCE, _LEAST_STEPS * step)
     )
+    direct[list(layout.incoherent)] = False
     gaps = np.min([_gaps(s, g, direct) for s, g in zip(surveys, geometries)], axis=0)
     close = direct & (gaps < fine_step * (digits + 2) * log(10) / (2 * pi))
     half = max(_deepest_slab(g, direct[1 : len(curved)], CLEAR_STEPS * step) for g in geometries) / 2
@@ -156,7 +173,8 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int) -> Plan:
         bare,
         couplings=tuple(Coupling(int(kind)) for kind in direct.astype(int) + close),
         opaque=tuple(opaque.tolist()),
-        workload=bare.workload._replace(difficulty=_level(difficulty, 2**0.5, 1)),
+        workload=bare.workload._replace(difficulty=_level(difficulty, 2**0.5, 1), excitations=channels + bool(ports)),
+        channels=channels if layout.incoherent else 1,
         digits=digits,
         modes=_level(modes, 2 ** (1 / 16), 1),
         ring=_level(ring, 2 ** (1 / 8), 1.01),
@@ -175,10 +193,12 @@ def _rounded(plan: Plan, ratio: float, least: float) -> Plan:
     """Return the plan on a wider spacing. The other numbers follow the modes where they can, and so add few levels."""
     modes = _level(plan.modes, ratio, least)
     wavenumber = _level(plan.wavenumber, ratio, 2 * modes)
-    half = _level(plan.half, ratio, 1 / modes)
+    half, channels = _level(plan.half, ratio, 1 / modes), round(_level(plan.channels, ratio, 1))
+    excitations = round(_level(plan.workload.excitations, ratio, 1)) if plan.channels == 1 else channels + 1
     return replace(
         plan,
-        workload=plan.workload._replace(difficulty=_level(plan.workload.difficulty, 3, 6)),
+        workload=plan.workload._replace(difficulty=_level(plan.workload.difficulty, 3, 6), excitations=excitations),
+        channels=channels,
         modes=modes,
         ring=_level(plan.ring, 2, max(0.15 * modes, 1.01)),
         wavenumber=wavenumber,
@@ -197,7 +217,7 @@ def _seconds(plan: Plan) -> float:
     return seconds_for(settings_of(plan), plan.workload) * (1.5 if plan.workload.parts == 1 else 2.5)
 
 
-def first_plan(problems: Problems, tol: float, is_shared: bool) -> Plan:
+def first_plan(problems: Problems, tol: float, is_shared: bool, scope: Scope) -> Plan:
     """Return a plan that should meet `tol` on each problem. They must be concrete, with the same faces' orders.
 
     Each plan is compiled, which takes longer than a small solve. So a shared plan is rounded up to the most widely
@@ -206,12 +226,13 @@ def first_plan(problems: Problems, tol: float, is_shared: bool) -> Plan:
     stack = to_numpy(problems[0][0])
     basis = coupled_basis(stack._faces.harmonics.orders, np.linalg.inv(stack.lattice).T)
     surveys = [survey_of(stack, wave, basis) for stack, wave in problems]
+    surveys = [replace(one, wavenumbers=one.wavenumbers * ratio) for one in surveys for ratio in scope.ratios]
     layout = surveys[0].layout
     work = Workload(layout.physics.parts, len(layout.curved))
     bare = Plan(basis, shape_of(surveys[0].lattice), (Coupling.APART,) * layout.layers, (False,) * layout.layers, work)
     if not basis:
         return bare
-    plan = _tight_plan(surveys, bare, max(ceil(-log10(tol) - 1e-9), 2))
+    plan = _tight_plan(surveys, bare, max(ceil(-log10(tol) - 1e-9), 2), scope)
     if not is_shared:
         return plan
     plan = replace(plan, is_shared=True)

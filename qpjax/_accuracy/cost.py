@@ -19,13 +19,18 @@ class Workload(NamedTuple):
     parts: int  # of the field
     curved: int  # faces
     difficulty: float = 1.0  # GMRES steps for one digit on one face, with the flat stack as preconditioner
+    excitations: int = 1  # that share the equations, beside a second polarisation
 
 
 def _modes_within(settings: Settings, radius: float) -> float:
+    return modes_within(settings.shape, len(settings.basis), radius)
+
+
+def modes_within(shape: tuple[float, float], rank: int, radius: float) -> float:
     """Return about how many coupled orders lie within a radius, without listing them."""
-    lattice = nominal_lattice(settings.shape)
+    lattice = nominal_lattice(shape)
     along = 2 * radius * np.linalg.norm(lattice[0]) + 1
-    return float((1, along, max(along, pi * radius**2 * abs(np.linalg.det(lattice))))[len(settings.basis)])
+    return float((1, along, max(along, pi * radius**2 * abs(np.linalg.det(lattice))))[rank])
 
 
 def unknowns_per_face(settings: Settings, work: Workload, radius: float) -> int:
@@ -78,13 +83,14 @@ def seconds_for(settings: Settings, work: Workload) -> float:
     step = nodes * work.parts * (4e-8 * settings.degree + 3e-9 * weights) + 1e-4 * work.curved
     assembly = nodes * (rule * (3e-8 + 2e-10 * weights) + 2e-7 * settings.waves)
     factoring = _factoring_seconds(settings, work, settings.factored) if settings.factored else 0
-    return float(assembly + factoring + (steps_for(settings, work) + 2) * step)
+    return float(assembly + factoring + work.excitations * (steps_for(settings, work) + 2) * step)
 
 
 def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> float:
     """Return the memory with this many faces in work at once, and a block LU on the modes out to `radius`."""
     modes, parts, nodes = _modes_within(settings, settings.modes), work.parts, np.prod(settings.counts)
-    spans = 40 * modes * parts**2 * (len(settings.opaque) + 2)
+    spans = (40 * parts + 16 * work.excitations) * modes * parts * (len(settings.opaque) + 2)
+    spans += 6 * (work.excitations * (work.excitations > 1)) ** 2 * parts
     if not work.curved:
         return _COMPLEX * spans
     (weights, rule), size = _stencils(settings, work), unknowns_per_face(settings, work, radius) * (radius > 0)
@@ -99,7 +105,7 @@ def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> flo
 
 def is_streamed(settings: Settings, work: Workload, interior: bool) -> bool:
     """Return whether the faces are eliminated one by one and then forgotten, which saves memory if they are many."""
-    if interior or work.curved < 2:
+    if interior or work.curved < 2 or work.excitations > 1:
         return False
     kept = _bytes(settings, work, work.curved, settings.factored)
     return kept > max(_KEPT_FREELY, _bytes(settings, work, 1, settings.modes))

@@ -2,23 +2,24 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from qpjax._solver.model import Model
+from qpjax._solver.sections.curved import Scattering
 
 _SAFETY = 2.0  # on the difference between the two
 _FLOOR = 1e-14  # rounding in the amplitudes themselves
 _UNRESOLVED = 2.4  # a wave that gains this phase in a quadrature step is beyond the zeta series
 
 
-def has_orders_beyond(model: Model) -> Bool[Array, "2"]:
-    """Return whether the top half-space, and the bottom one, has open orders beyond the modes."""
+def has_orders_beyond(model: Model) -> Bool[Array, " ports"]:
+    """Return whether each port has open orders beyond the modes."""
     mesh = model.cell.mesh
     beyond = mesh.orders_within(mesh.settings.modes + 1.01 * np.linalg.norm(mesh.reciprocal, axis=1).max())[
         len(mesh.modes) :
     ]
     nearest = (model.cell.kappa(beyond) ** 2).sum(axis=1).min(initial=np.inf)
-    return (model.wavenumbers[np.array([0, -1])] ** 2).real >= nearest
+    return (model.wavenumbers[model.layout.port_layers] ** 2).real >= nearest
 
 
 def _unresolved(model: Model) -> Float[Array, ""]:
@@ -32,19 +33,17 @@ def _unresolved(model: Model) -> Float[Array, ""]:
 
 
 def error_estimate(
-    model: Model,
-    fine: Complex[Array, "2 modes parts"],
-    coarse: Complex[Array, "2 modes parts"],
-    kept: Bool[Array, " modes"],
-    algebraic: Float[Array, ""],
+    model: Model, change: Float[Array, ""], coarse: Scattering, open_orders: Int[Array, ""]
 ) -> Float[Array, ""]:
-    """Return a bound, in practice, on the error of any open order's amplitude.
-
-    The amplitudes are zero for closed orders. `kept` are the coarser solve's modes, and `algebraic` is what GMRES may
-    have left in both solves.
-    """
-    change, sizes = (jnp.linalg.norm(part, axis=-1) for part in (fine - coarse, fine))
-    # An open order beyond the modes is given as zero, and is no larger than those just within them.
-    edge = jnp.where(has_orders_beyond(model)[:, None] & ~kept, sizes, 0).max()
-    estimate = _SAFETY * change.max() + edge + algebraic + _unresolved(model) + _FLOOR
+    """Return a bound, in practice, on the error of a result, from its `change` between the two solves."""
+    # A resonance magnifies a residual by about as much as it does the field, and many open orders share it out.
+    unknowns = coarse.unknowns.reshape(coarse.residual.size, coarse.unknowns.size // coarse.residual.size)
+    field = jnp.maximum(jnp.linalg.norm(unknowns, axis=-1) / max(len(model.layout.curved), 1) ** 0.5, 1)
+    algebraic = (coarse.residual * field).max() * jnp.minimum(10 / jnp.sqrt(open_orders), 1)
+    estimate = _SAFETY * change + algebraic + _unresolved(model) + _FLOOR
     return jnp.where(jnp.isnan(estimate), np.inf, estimate)
+
+
+def left_out(model: Model, sizes: Float[Array, "2 modes"], kept: Bool[Array, " modes"]) -> Float[Array, ""]:
+    """Return a bound on the open orders beyond the modes, which are given as zero: the largest just within them."""
+    return jnp.where(has_orders_beyond(model)[np.array([0, -1]), None] & ~kept, sizes, 0).max()

@@ -10,7 +10,7 @@ from math import asinh, ceil, hypot, inf, log, log10, pi, sqrt
 
 import numpy as np
 
-from qpjax._accuracy.cost import Workload, seconds_for, steps_for, unknowns_per_face
+from qpjax._accuracy.cost import Workload, modes_within, seconds_for, steps_for, unknowns_per_face
 from qpjax._bie.mesh import nominal_lattice
 from qpjax._bie.quadrature import window_radius
 from qpjax._bie.settings import Coupling, Order, PolarRule, Settings, ZetaRule
@@ -32,6 +32,7 @@ class Plan:
     couplings: tuple[Coupling, ...]
     opaque: tuple[bool, ...]
     workload: Workload
+    channels: int = 1  # orders that may be open in an incoherent layer
     digits: int = MOST_DIGITS
     modes: float = 0.0  # radius of those that the traces need
     ring: float = 0.0  # width of the ring beyond, which the estimate of the error takes away
@@ -139,6 +140,9 @@ def _discretisation(plan: Plan) -> Settings:
         shape=plan.shape,
         couplings=plan.couplings,
         opaque=plan.opaque,
+        channels=min(
+            plan.channels, max(round(0.8 * modes_within(plan.shape, len(plan.basis), plan.modes + plan.ring)), 1)
+        ),
         digits=digits + 1,
         modes=plan.modes + plan.ring,
         ring=plan.ring,

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from math import ceil, isfinite, log10
 from typing import TypeVar
 
-from qpjax._accuracy.choose import Problems, first_plan
+from qpjax._accuracy.choose import Problems, Scope, first_plan
 from qpjax._accuracy.cost import Workload, bytes_for, seconds_for, unknowns_per_face
 from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.memory import free_bytes, reporting_exhaustion
 from qpjax._accuracy.resolution import Resolution, structure_of
 from qpjax._problem.arrays import as_positive
 from qpjax._problem.stack import Stack
-from qpjax._solver.model import layout_of
+from qpjax._solver.layout import layout_of
 
 LEAST_TOLERANCE = 1e-12
 
@@ -36,13 +36,14 @@ class Policy:
     interior: bool
     memory_limit: float
     is_shared: bool  # whether resolutions come from a few widely spaced levels, or fit their problems tightly
+    scope: Scope = Scope()
 
     def first(self, problems: Problems) -> Resolution:
         """Return where to start for concrete problems of one structure: a tight fit, if a shared level is too large."""
         orders = structure_of(problems[0][0])[0]
-        resolution = Resolution(orders, first_plan(problems, self.tol, self.is_shared))
+        resolution = Resolution(orders, first_plan(problems, self.tol, self.is_shared, self.scope))
         if self.is_shared and not self.fits(resolution, problems[0][0]):
-            return Resolution(orders, first_plan(problems, self.tol, False))
+            return Resolution(orders, first_plan(problems, self.tol, False, self.scope))
         return resolution
 
     def next(self, resolution: Resolution, estimates: list[float]) -> Resolution:
@@ -74,7 +75,7 @@ class Policy:
             looser = 2 * min(estimates) if min(estimates) < 0.1 else None
         else:
             candidates = (10.0**-digits for digits in range(ceil(-log10(self.tol)) - 1, 1, -1))
-            tight = lambda tol: Resolution(resolution._orders, first_plan(problems, tol, False))
+            tight = lambda tol: Resolution(resolution._orders, first_plan(problems, tol, False, self.scope))
             looser = next((tol for tol in candidates if self.fits(tight(tol), stack)), None)
         cure = (
             f"tol={looser:.0e} would fit."

@@ -10,12 +10,10 @@ _LOG_PAUSE = 30.0  # seconds between the lines in a log
 class Progress(tqdm):
     """A bar in a terminal or a notebook, and a plain line now and then in a file or a pipe."""
 
-    def __init__(self, label: str, total: int | None, *, done: int = 0, enabled: bool = True) -> None:
+    def __init__(self, label: str, total: int | None, *, done: int = 0, enabled: bool = True, delay: float = 0) -> None:
         self._is_log = not (sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__)
-        pause, layout = (_LOG_PAUSE, "{desc}:{r_bar}") if self._is_log else (0.5, None)
-        super().__init__(
-            desc=label, total=total, initial=done, disable=not enabled, mininterval=pause, miniters=0, bar_format=layout
-        )
+        style = {"mininterval": _LOG_PAUSE, "bar_format": "{desc}:{r_bar}", "leave": False} if self._is_log else {}
+        super().__init__(desc=label, total=total, initial=done, disable=not enabled, miniters=0, delay=delay, **style)  # type: ignore[call-overload]
 
     def display(self, msg: str | None = None, pos: int | None = None) -> None:
         if self._is_log:

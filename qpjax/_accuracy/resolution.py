@@ -1,6 +1,6 @@
 """The numerical resolution of a solve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -9,6 +9,7 @@ from qpjax._accuracy.plan import Plan, settings_of
 from qpjax._bie.mesh import mesh_of
 from qpjax._bie.settings import Settings
 from qpjax._problem.stack import Stack
+from qpjax._problem.wave import PlaneWave
 
 
 @jax.tree_util.register_static
@@ -23,6 +24,8 @@ class Resolution:
 
     _orders: tuple[tuple[tuple[int, int], ...], ...]
     _plan: Plan
+    # The problems that it was chosen for, from which a traced scattering matrix takes its channels.
+    _problems: tuple[tuple[Stack, PlaneWave], ...] = field(default=(), compare=False)
 
     @cached_property
     def _settings(self) -> Settings:
@@ -59,6 +62,10 @@ def require_fit(resolution: Resolution, stack: Stack) -> None:
         raise ValueError(
             f"The resolution was chosen for {len(resolution._orders)} interface(s) and {chosen} layers, but the "
             f"stack has {len(orders)} and {layers}. Call choose_resolution on this stack."
+        )
+    if stack.incoherent and resolution._plan.basis and resolution._plan.workload.excitations == 1:
+        raise ValueError(
+            "The resolution was chosen for a stack with no incoherent layer. Call choose_resolution on this one."
         )
     for face, (has, had) in enumerate(zip(orders, resolution._orders)):
         if set(has) != set(had):

@@ -1,17 +1,20 @@
 """What makes a problem hard: its wavenumbers, slopes and gaps, on the working cell."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from qpjax._bie.mesh import points_within
 from qpjax._bie.settings import Order
 from qpjax._numerics import fourier
 from qpjax._numerics.trees import to_numpy
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._solver.model import Layout, layout_of, on_basis, working_lattice
+from qpjax._solver.layout import Layout, layout_of
+from qpjax._solver.model import on_basis, working_lattice
 
 _MOST_SAMPLES = 2**18
 
@@ -23,6 +26,7 @@ class Survey:
     layout: Layout
     lattice: Float[np.ndarray, "2 2"]
     wavenumbers: Complex[np.ndarray, " layers"]
+    source: float  # the wavenumber of the layer that the wave comes from
     bloch: Float[np.ndarray, "2"]
     harmonics: Int[np.ndarray, "harmonics 2"]
     means: Float[np.ndarray, " faces"]
@@ -56,6 +60,18 @@ class Survey:
         waves = first[:, None, None] * self.reciprocal[0] + second[:, None] * self.reciprocal[1]
         return np.linalg.norm(waves, axis=-1) / (2 * np.pi)
 
+    def open_orders(self, layers: Sequence[int]) -> tuple[int, float]:
+        """Return how many coupled orders are open in any of some layers, and the radius that holds them."""
+        k = float(np.sqrt(np.maximum((self.wavenumbers[list(layers)] ** 2).real, 0).max(initial=0)))
+        radius, rank = (k + float(np.linalg.norm(self.bloch))) / (2 * np.pi), 1 + bool(self.harmonics[:, 1].any())
+        if radius**rank > _MOST_SAMPLES:
+            return int(radius**rank), radius
+        kappa = self.bloch + points_within(self.reciprocal / (2 * np.pi), radius, rank) @ self.reciprocal
+        is_open = np.linalg.norm(kappa, axis=1) <= k
+        return int(is_open.sum()), float(np.linalg.norm(kappa - self.bloch, axis=1)[is_open].max(initial=0)) / (
+            2 * np.pi
+        )
+
     def sample(self, coefficients: Complex[np.ndarray, " harmonics"]) -> tuple[np.ndarray, np.ndarray]:
         """Return a Fourier series over the cell, and the square of its slope."""
         terms = fourier.with_slopes(coefficients, self.harmonics @ self.reciprocal)
@@ -66,13 +82,14 @@ class Survey:
 def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...]) -> Survey:
     stack = to_numpy(stack)
     layout, series, wavenumbers = layout_of(stack), stack._faces.harmonics, np.asarray(stack.wavenumbers)
-    lattice, unit = map(np.asarray, working_lattice(np.asarray(stack.lattice), wavenumbers[0].real, basis))
+    lattice, unit = map(np.asarray, working_lattice(np.asarray(stack.lattice), wavenumbers[wave._source].real, basis))
     polar, azimuth = np.asarray(wave.polar_rad), np.asarray(wave.azimuth_rad)
     return Survey(
         layout=layout,
         lattice=lattice,
         wavenumbers=wavenumbers * unit,
-        bloch=wavenumbers[0].real * unit * np.sin(polar) * np.array([np.cos(azimuth), np.sin(azimuth)]),
+        source=wavenumbers[wave._source].real * unit,
+        bloch=wavenumbers[wave._source].real * unit * np.sin(polar) * np.array([np.cos(azimuth), np.sin(azimuth)]),
         harmonics=on_basis(series.orders, basis),
         means=np.asarray(series.mean) / unit,
         coefficients=np.asarray(series.coefficients) / unit,

@@ -25,7 +25,8 @@ class Cell:
     reciprocal: Float[Array, "2 2"]  # vectors as rows, with the factor 2 pi
     bloch: Float[Array, "2"]
     top_wavenumber: Float[Array, ""]
-    top_beta: Float[Array, ""]  # of the incident wave; kept apart since k^2 - kappa^2 cancels at grazing incidence
+    top_beta: Float[Array, ""]  # of the incident wave
+    top_square: Float[Array, ""]  # beta^2 of order zero; kept apart since k^2 - kappa^2 cancels at grazing incidence
 
     @property
     def mesh(self) -> Mesh:

@@ -78,11 +78,9 @@ def orders_in(cell: Cell, wavenumber: Complex[Array, "..."], indices: Int[ArrayL
     x, y = jnp.moveaxis(combine(indices, cell.reciprocal), -1, 0)
     modulus, (bloch_x, bloch_y) = k.real**2 + k.imag**2, cell.bloch
     # Of two forms of the specular order's beta^2, each is taken where less cancels in it.
-    specular = jnp.where(
-        2 * modulus < top**2, k * k - bloch_x**2 - bloch_y**2, (k - top) * (k + top) + cell.top_beta**2
-    )
+    specular = jnp.where(2 * modulus < top**2, k * k - bloch_x**2 - bloch_y**2, (k - top) * (k + top) + cell.top_square)
     square = specular - (x * (x + 2 * bloch_x) + y * (y + 2 * bloch_y))
-    is_incident = (k == top) & (x == 0) & (y == 0)  # nothing cancels in its beta^2
+    is_incident = (k == top) & (x == 0) & (y == 0) & (abs(cell.top_square / cell.top_beta**2 - 1) < 1e-9)  # exact
     zero = (square.real**2 + square.imag**2 < (_ROUNDING * modulus) ** 2) & ~is_incident
     return Orders(square, jnp.where(zero, 0, _root(jnp.where(zero, 1, square))))
 

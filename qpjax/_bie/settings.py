@@ -1,6 +1,6 @@
 """The static numbers that fix a discretisation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 Order = tuple[int, int]
@@ -49,6 +49,7 @@ class Settings:
     shape: tuple[float, float]  # roughly the second lattice vector, if the first is (1, 0)
     couplings: tuple[Coupling, ...]  # one a layer
     opaque: tuple[bool, ...]  # one a layer: G dies within a few steps, so nothing else is summed
+    channels: int = 1  # orders that may be open in an incoherent layer
     digits: int = 14  # that each part aims at
     modes: float = 0.0  # radius of the Fourier modes that carry the traces
     ring: float = 0.0  # the least width of those that the estimate of the error takes away
@@ -65,3 +66,6 @@ class Settings:
     factored: float = 0.0  # radius of the modes whose block LU is the preconditioner; the rest see a flat stack
     vectors: int = 0  # in the basis of GMRES
     residual: float = 0.0  # at which GMRES stops
+
+    def turned_over(self) -> "Settings":
+        return replace(self, couplings=self.couplings[::-1], opaque=self.opaque[::-1])

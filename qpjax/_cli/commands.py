@@ -16,6 +16,7 @@ from qpjax._cli.process import BAD_INPUT, POINTS_FAILED, require_writable, runni
 
 if TYPE_CHECKING:
     from qpjax._io.problem_file.problem import ProblemFile
+    from qpjax._solution.record import Record
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -23,6 +24,8 @@ File = Annotated[Path, typer.Argument(help="A TOML problem; for solve and plot, 
 Tol = Annotated[float | None, typer.Option(help="The largest error in an amplitude, in place of the file's.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 Checkpoint = Annotated[Path | None, typer.Option(help="A file from which the same command goes on after a stop.")]
+Band = Annotated[tuple[float, float] | None, typer.Option(help="Find the resonances between two ratios of frequency.")]
+Matrix = Annotated[bool, typer.Option("--matrix", help="Find the scattering matrix too.")]
 
 
 class View(StrEnum):
@@ -31,6 +34,7 @@ class View(StrEnum):
     orders = auto()
     field = auto()
     spectrum = auto()
+    bands = auto()
 
 
 def main() -> None:
@@ -52,7 +56,7 @@ def _print_version(wanted: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
 ) -> None:
-    """Scatter sound or light from a doubly periodic stack of smooth interfaces.
+    """Scatter sound or light from a doubly periodic stack.
 
     Exit codes: 0 done, 2 bad input, 3 tolerance or size out of reach, 4 some points of a sweep failed.
     """
@@ -61,7 +65,9 @@ def _options(
 def _load(file: Path, tol: float | None, may_be_design: bool = False) -> "ProblemFile":
     if may_be_design and file.suffix.lower() == ".json":
         stack, wave = qp.load_design(file)
-        saved = SimpleNamespace(stack=stack, wave=wave, tol=1e-6, files=[file.expanduser()], notes=(), unit="")
+        saved = SimpleNamespace(
+            stack=stack, wave=wave, tol=1e-6, files=[file.expanduser()], notes=(), unit="", outputs={}
+        )
         problem = cast("ProblemFile", saved)  # as much of one as `solve` and `plot` need
     else:
         problem = qp.load(file)
@@ -71,16 +77,21 @@ def _load(file: Path, tol: float | None, may_be_design: bool = False) -> "Proble
     return problem
 
 
+def _outputs(problem: "ProblemFile", band: tuple[float, float] | None, matrix: bool) -> "Record":
+    return {"band": band or problem.outputs.get("band"), "matrix": matrix or problem.outputs.get("matrix", False)}
+
+
 @app.command()
-def solve(file: File, tol: Tol = None, json: Json = False) -> None:
+def solve(file: File, tol: Tol = None, json: Json = False, band: Band = None, matrix: Matrix = False) -> None:
     """Solve once, and print where the power goes."""
     with running():
-        from qpjax._solution.record import record_of
+        from qpjax._solution.record import Outputs, record_of
 
         problem = _load(file, tol, may_be_design=True)
         tell(f"solving to tol={problem.tol:g}")
         solution = qp.solve(problem.stack, problem.wave, tol=problem.tol)
         record = reports.solution_record(record_of(solution, problem.wave), problem.tol)
+        record |= Outputs(problem.tol, True, **_outputs(problem, band, matrix)).record_of(problem.stack, problem.wave)
         if json:
             reports.print_json("solve", record)
         else:
@@ -94,14 +105,24 @@ def sweep(
     checkpoint: Checkpoint = None,
     tol: Tol = None,
     json: Json = False,
+    band: Band = None,
+    matrix: Matrix = False,
+    photocurrent: Annotated[int | None, typer.Option(help="Give this layer's current in sunlight.", min=0)] = None,
 ) -> None:
     """Solve at every point of the file's [sweep] table."""
     with running():
+        from qpjax._cli.sunlight import current_in
         from qpjax._io.stored.sweep import SUFFIXES
 
         problem = _load(file, tol)
         require_writable(output or [], SUFFIXES, problem.files, checkpoint)
-        dataset = qp.sweep(problem.build, problem.axes, tol=problem.tol, checkpoint=checkpoint)
+        layer = problem.outputs.get("photocurrent") if photocurrent is None else photocurrent
+        current = None if layer is None else current_in(problem, layer)
+        dataset = qp.sweep(
+            problem.build, problem.axes, tol=problem.tol, checkpoint=checkpoint, **_outputs(problem, band, matrix)
+        )
+        if current:
+            dataset["photocurrent"] = current(dataset)
         is_saved = save_each(output or [], lambda path: qp.save_sweep(path, dataset))
         if json:
             reports.print_json("sweep", reports.sweep_record(dataset))
@@ -149,7 +170,7 @@ def plot(
     checkpoint: Checkpoint = None,
     tol: Tol = None,
 ) -> None:
-    """Draw the stack, its orders, its field or its spectrum."""
+    """Draw the stack, its orders, its field, its spectrum or its bands."""
     with running():
         from qpjax._cli.pictures import SUFFIXES, draw
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import qpjax as qp
 from qpjax._io.atomic import atomic_path
 from qpjax._io.problem_file.problem import ProblemFile
+from qpjax._io.problem_file.source import Value
 from qpjax._problem.arrays import Numbers
 
 SUFFIXES = (".png", ".pdf", ".svg")
@@ -27,6 +28,7 @@ def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Pat
         "surface": lambda ax: qp.plot.surface(curved, stack.period, ax=ax),
         "orders": lambda ax: qp.plot.orders(solution(), ax=ax),
         "field": lambda ax: qp.plot.field(solution(), stack, ax=ax),
+        "bands": lambda ax: _bands(problem, checkpoint, ax),
         "spectrum": lambda ax: _spectrum(problem, checkpoint, ax),
     }
     columns, rows = min(len(views), 2), math.ceil(len(views) / 2)
@@ -49,7 +51,7 @@ def _spectrum(problem: ProblemFile, checkpoint: Path | None, ax: Axes) -> Axes:
     others = {name: range(len(values)) for name, values in axes.items() if name != along}
     if (count := math.prod(map(len, others.values()))) > _MOST_CURVES:
         raise ValueError(f"The sweep has {count} spectra, and a picture holds {_MOST_CURVES}. Sweep fewer values.")
-    dataset = qp.sweep(problem.build, axes, tol=problem.tol, checkpoint=checkpoint).sortby(along)
+    dataset = qp.sweep(problem.build, axes, tol=problem.tol, checkpoint=checkpoint, **_kept(problem)).sortby(along)
     curves: dict[str, Numbers] = {}
     for places in itertools.product(*others.values()):
         line = dataset.isel(dict(zip(others, places)))
@@ -57,3 +59,16 @@ def _spectrum(problem: ProblemFile, checkpoint: Path | None, ax: Axes) -> Axes:
         curves |= {f"R{label}": line.reflectance.values, f"T{label}": line.transmittance.values}
     xlabel = f"wavelength ({problem.unit})" if along == "wavelength" else along
     return qp.plot.spectrum(dataset[along].values, curves, xlabel=xlabel, ax=ax)
+
+
+def _kept(problem: ProblemFile) -> dict[str, Value]:
+    """Return the outputs that `qpjax sweep` keeps, so that its checkpoint serves here too."""
+    return {key: value for key, value in problem.outputs.items() if key != "photocurrent"}
+
+
+def _bands(problem: ProblemFile, checkpoint: Path | None, ax: Axes) -> Axes:
+    if "band" not in problem.outputs or len(problem.axes) != 1:
+        raise ValueError("A band diagram needs a [sweep] with one axis, such as polar_deg, and a `band` in [outputs].")
+    dataset = qp.sweep(problem.build, problem.axes, tol=problem.tol, checkpoint=checkpoint, **_kept(problem))
+    ((name, values),) = problem.axes.items()
+    return qp.plot.bands(values, dataset, xlabel=name, ax=ax)

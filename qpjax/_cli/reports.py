@@ -44,12 +44,22 @@ def print_solution(record: "Record") -> None:
     share = lambda value: _share(value, record["tol"])
     rows = [(name, share(record[name])) for name in ("reflectance", "transmittance")]
     rows += [(f"absorptance, layer {i}", share(value)) for i, value in enumerate(record["absorptance"]) if value]
-    rows += [(name, f"{record[name]:.4f}") for name in ("psi_deg", "delta_deg") if name in record]
+    rows += [(name, f"{record[name]:.4f}") for name in ("psi_deg", "delta_deg") if record.get(name, math.nan) > -1]
     _print_table([*rows, *((name, f"{record[name]:.1e}") for name in ("error_estimate", "flux_error"))])
     sides = [{tuple(each["order"]): share(each["efficiency"]) for each in record["orders"][side]} for side in _SIDES]
     orders = sorted({*sides[0], *sides[1]})
     print()
     _print_table([("order", *_SIDES), *((str(order), *(side.get(order, "") for side in sides)) for order in orders)])
+    if poles := record.get("resonances"):
+        print()
+        rows = [(f"{real:.8f} {imag:+.3e}i", f"{q:.6g}") for real, imag, q in zip(*poles.values())]
+        _print_table([("frequency ratio", "Q"), *rows])
+    if matrix := record.get("matrix"):
+        print()
+        powers = [[share(a * a + b * b) for a, b in zip(*row)] for row in zip(matrix["real"], matrix["imag"])]
+        _print_table(
+            [("power, to \\ from", *matrix["ports"]), *((port, *row) for port, row in zip(matrix["ports"], powers))]
+        )
 
 
 def sweep_record(dataset: "xarray.Dataset") -> "Record":
@@ -73,6 +83,8 @@ def print_sweep(dataset: "xarray.Dataset", is_saved: bool) -> None:
     _print_table([(*axes, *names, ""), *shown])
     if len(shown) < len(rows):
         print(f"... and {len(rows) - len(shown)} more points")
+    if "photocurrent" in dataset:
+        print("\nphotocurrent, mA/cm^2:", dataset.photocurrent.values.round(4).tolist())
 
 
 def print_design(record: "Record") -> None:

@@ -34,7 +34,7 @@ def _triangular_solve(
     return jax.lax.custom_linear_solve(product, rhs, solver(False), solver(True))  # type: ignore[arg-type]
 
 
-def _invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
+def invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
     """Return the inverse by Gauss-Jordan elimination with partial pivoting."""
     index = np.arange(len(matrix))
 
@@ -63,5 +63,12 @@ class Factored(NamedTuple):
 
 def factored(matrix: Complex[Array, "size size"]) -> Factored:
     if len(matrix) <= TINY:
-        return Factored(_invert(matrix), None)
+        return Factored(invert(matrix), None)
     return Factored(*sequential_vmap(lambda a: jax.lax.linalg.lu(a)[::2])(matrix))
+
+
+def solve(matrix: Complex[Array, "size size"], rhs: Complex[Array, "size cols"]) -> Complex[Array, "size cols"]:
+    """Return the solution of a dense system. Here the matrix may carry derivatives."""
+    factors = factored(jax.lax.stop_gradient(matrix))
+    transposed = lambda _, b: jax.linear_transpose(factors.solve, b)(b)[0]
+    return jax.lax.custom_linear_solve(partial(jnp.matmul, matrix), rhs, lambda _, b: factors.solve(b), transposed)

@@ -148,7 +148,8 @@ def _solve_jvp(
         return residual(jax.tree.unflatten(tree, [values.get(j, leaf) for j, leaf in enumerate(leaves)]), found.x, 1.0)
 
     change, direct = jax.jvp(at_fixed_x, ({j: leaves[j] for j in moving},), (moving,))[1]
-    linear = jax.jit(lambda x: residual(parameters, x, None))
+    # It is linear already, but JAX before 0.10 can transpose a loop only if `linearize` made it.
+    linear = jax.jit(lambda x: jax.linearize(lambda x: residual(parameters, x, None), jnp.zeros_like(x))[1](x))
     inverse = partial(_inverse, tol=stop_gradient(tol), vectors=vectors)
     dx = jax.lax.custom_linear_solve(lambda x: linear(x)[0], -change, inverse, inverse)
     outputs = jax.tree.map(jnp.add, direct, linear(dx)[1])

@@ -33,9 +33,12 @@ def real_matmul(
 
 
 def inverse(matrix: Complex[Array, "... size size"]) -> Complex[Array, "... size size"]:
-    """Return the inverse of matrices of size 1 or 3, by cofactors. That is exact for a diagonal of any scales."""
+    """Return the inverse of matrices of size 1 to 3, by cofactors. That is exact for a diagonal of any scales."""
     if matrix.shape[-1] == 1:
         return 1 / matrix
+    if matrix.shape[-1] == 2:
+        adjugate = matrix[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]])
+        return adjugate / (matrix[..., :1, :] * adjugate.swapaxes(-1, -2)[..., :1, :]).sum(axis=-1, keepdims=True)
     (a, b), (c, d) = ([jnp.roll(matrix, (-i, -j), (-2, -1)) for j in (1, 2)] for i in (1, 2))
     cofactors = a * d - b * c
     return cofactors.swapaxes(-1, -2) / (matrix * cofactors)[..., :1, :].sum(axis=-1, keepdims=True)

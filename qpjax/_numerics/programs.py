@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from qpjax._numerics.trees import is_traced
+from qpjax._numerics.trees import is_traced, pick, to_numpy
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -77,3 +77,15 @@ def program(effort: Effort) -> Callable[[Callable[Arguments, Result]], Callable[
         return call
 
     return decorate
+
+
+def map_over(function: Callable[..., Result], shared: tuple[PyTree, ...], batch: tuple[PyTree, ...]) -> Result:
+    """Return `function(*shared, *item)` for each item along the batch's first axis, stacked.
+
+    On concrete input it is a loop in Python, so the programs that it calls are not compiled again.
+    """
+    if is_traced(shared, batch):
+        return jax.lax.map(lambda item: function(*shared, *item), batch)
+    batch = to_numpy(batch)
+    found = [function(*shared, *pick(batch, i)) for i in range(len(jax.tree.leaves(batch)[0]))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)

@@ -2,13 +2,15 @@
 
 import itertools
 import reprlib
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Array, Bool
 
 from qpjax._numerics.trees import to_numpy
 from qpjax._problem.arrays import require_x64
-from qpjax._problem.rules import all_hold, enforce
+from qpjax._problem.media import source_rules
+from qpjax._problem.rules import Rule, all_hold, enforce
 from qpjax._problem.stack import Stack, stack_rules
 from qpjax._problem.wave import POLARIZATIONS, PlaneWave, wave_rules
 
@@ -18,12 +20,27 @@ def require_valid(stack: Stack, wave: PlaneWave) -> None:
     require_x64()
     _require_single(stack, wave)
     _require_matching_polarization(stack, wave)
-    enforce(itertools.chain(wave_rules(wave), stack_rules(to_numpy(stack))))
+    _require_plain_source(stack, wave)
+    enforce(_rules(to_numpy(stack), wave))
 
 
 def is_valid(stack: Stack, wave: PlaneWave) -> Bool[Array, ""]:
     """Return whether the values keep the rules of `require_valid`, traced or not."""
-    return all_hold(itertools.chain(wave_rules(wave), stack_rules(stack)))
+    return all_hold(_rules(stack, wave))
+
+
+def _rules(stack: Stack, wave: PlaneWave) -> Iterator[Rule]:
+    return itertools.chain(wave_rules(wave), stack_rules(stack), source_rules(stack._media, wave._source))
+
+
+def _require_plain_source(stack: Stack, wave: PlaneWave) -> None:
+    if wave.side == "below" and stack.backing:
+        raise ValueError(f'No wave can come from below a {stack.backing} backing. Use side="above", or no backing.')
+    if (layer := wave._source % len(stack.densities)) in stack._media.crystals + stack._media.solids:
+        raise ValueError(
+            f"The wave comes from layer {layer}, which is a crystal or a solid. It must come from an isotropic medium "
+            "or a fluid: add such a layer, or send the wave from the other `side`."
+        )
 
 
 def _require_single(stack: Stack, wave: PlaneWave) -> None:

@@ -57,6 +57,10 @@ class Faces(Frozen):
         )
 
     @property
+    def is_curved(self) -> tuple[bool, ...]:
+        return tuple(any(order != (0, 0) for order in orders) for orders in self.orders)
+
+    @property
     def harmonics(self) -> Harmonics:
         """The faces on one list of orders: in NumPy if the leaves are, and else in JAX."""
         orders, place, sign = _union(self.orders)

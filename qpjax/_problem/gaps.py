@@ -14,6 +14,7 @@ from qpjax._problem.faces import Faces, Harmonics
 from qpjax._problem.rules import Rule
 
 _SAMPLES_PER_WAVE = 8
+_LEAST_INCOHERENT = 2  # wavelengths
 _MOST_STARTS = 512
 _NEWTON_STEPS = 10
 _LONGEST_STEP = 0.7  # radians of the highest order: a little under one grid step
@@ -23,6 +24,24 @@ _ROUNDING = 1e-13  # a gap below this share of the relief cannot be told from to
 def faces_are_apart(faces: Faces) -> Rule:
     """Return the rule that each face lies strictly above the next."""
     return Rule(faces, _apart, _explain)
+
+
+def is_thick(faces: Faces, layer: int, wavenumber: Complex[Array, ""]) -> Rule:
+    """Return the rule that a layer is thick enough to be incoherent, between the crests of its two faces."""
+
+    def wavelengths(subject: tuple[Faces, Array]) -> Array:
+        (orders, mean, terms), pair = subject[0].harmonics, slice(layer - 1, layer + 1)
+        upper, lower = fourier.sample(orders, terms[pair], *fourier.grid(4 * abs(orders).max(axis=0, initial=0) + 1))
+        return (mean[layer - 1] + upper.min() - mean[layer] - lower.max()) * abs(subject[1]) / (2 * np.pi)
+
+    def explain(subject: tuple[Faces, Array], _: int) -> str:
+        count = max(float(wavelengths(subject)), 0)
+        return (
+            f"Layer {layer} is too thin to be incoherent: {count:.3g} of its own wavelengths lie "
+            f"between the crests of its faces, and it needs {_LEAST_INCOHERENT}. Take it out of `incoherent`."
+        )
+
+    return Rule((faces, wavenumber), lambda subject: wavelengths(subject) >= _LEAST_INCOHERENT, explain)
 
 
 def _differences(faces: Faces) -> Harmonics:

@@ -8,19 +8,42 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from qpjax._numerics.trees import namespace
+from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import Numbers, as_complex, as_list, as_real, show
 from qpjax._problem.material import Material, in_range
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.rules import Rule, each, finite, positive
 from qpjax._problem.units import METRES, length_unit
 
-Indices: TypeAlias = Array | Iterable[Numbers | Material]
+Indices: TypeAlias = Array | Iterable[Numbers | Material | Anisotropic]
+ShearSpeeds: TypeAlias = Iterable[Numbers | None] | None
 
 _ROUNDING = 1e-13
 _CONVENTION = "The time factor is exp(-iωt), so"
 
 
-class Scalar(Frozen):
+class _Media(Frozen):
+    """The defaults are those of layers that each carry one kind of wave."""
+
+    @property
+    def crystals(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def solids(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def tensors(self) -> Complex[Array | np.ndarray, "crystals 3 3"]:
+        """The permittivities of the crystals, times the square of the wavenumber in a vacuum."""
+        return np.zeros((0, 3, 3), complex)
+
+    @property
+    def shear_wavenumbers(self) -> Complex[Array | np.ndarray, " solids"]:
+        return np.zeros(0, complex)
+
+
+class Scalar(_Media):
     """A wavenumber and a density for each layer."""
 
     listed = "wavenumbers"
@@ -37,22 +60,48 @@ class Scalar(Frozen):
         yield from _density_rules(self.wavenumbers, self.densities)
 
 
-class Acoustic(Frozen):
-    """A frequency, and a speed of sound and a density for each layer."""
+class Acoustic(_Media):
+    """A frequency, a speed of sound and a density for each layer, and a speed of shear waves for each solid."""
 
     listed = "speeds"
 
     frequency: Float[Array, ""]
     speeds: Complex[Array, " layers"]
     densities: Complex[Array, " layers"]
+    shear: Complex[Array, " solids"] | None
+    is_solid: Static[tuple[bool, ...]]
 
-    def __init__(self, frequency: ArrayLike, speeds: Numbers, densities: Numbers | None) -> None:
+    def __init__(
+        self, frequency: ArrayLike, speeds: Numbers, densities: Numbers | None, shear_speeds: ShearSpeeds
+    ) -> None:
         speeds = as_complex(speeds, "speeds", 1)
+        shear = (
+            [None] * len(speeds) if shear_speeds is None else as_list(shear_speeds, "shear_speeds", "speeds or None")
+        )
+        if len(shear) != len(speeds):
+            raise ValueError(f"`shear_speeds` has {len(shear)} entries for {len(speeds)} layers. Give a fluid None.")
+        given = [speed for speed in shear if speed is not None]
         self._set(
             frequency=as_real(frequency, "frequency", 0),
             speeds=speeds,
             densities=_densities(densities, len(speeds)),
+            shear=as_complex(given, "shear_speeds", 1) if given else None,
+            is_solid=tuple(speed is not None for speed in shear),
         )
+
+    @property
+    def solids(self) -> tuple[int, ...]:
+        return tuple(np.flatnonzero(self.is_solid).tolist())
+
+    @property
+    def shear_speeds(self) -> tuple[Array | None, ...] | None:
+        if (shear := self.shear) is None:
+            return None
+        return tuple(shear[..., self.solids.index(j)] if solid else None for j, solid in enumerate(self.is_solid))
+
+    @property
+    def shear_wavenumbers(self) -> Complex[Array | np.ndarray, " solids"]:
+        return super().shear_wavenumbers if self.shear is None else 2 * np.pi * self.frequency / self.shear
 
     @property
     def wavenumbers(self) -> Complex[Array, " layers"]:
@@ -62,11 +111,22 @@ class Acoustic(Frozen):
         yield positive(self.frequency, "frequency")
         yield from _passive(self.speeds, "speed", -1, "loss is Im k > 0, or Im(speed) < 0")
         yield finite(self.wavenumbers, "frequency / speeds")
+        for j, speed in enumerate(self.shear_speeds or ()):
+            if speed is not None:
+                entry = f"The shear speed of layer {j} is {{value}}"
+                yield each(speed, lambda c: c.real > 0, f"{entry}. It must be positive. For a fluid, give None.")
+                yield each(
+                    speed, lambda c: c.imag <= 0, f"{entry}, which is gain. {_CONVENTION} loss is Im(speed) < 0."
+                )
+                fault = (
+                    f"Layer {j} has a shear speed of {{value}} times its speed, and no solid has over 0.866. Swap them?"
+                )
+                yield each(abs(speed / self.speeds[j]), lambda ratio: ratio**2 < 0.75, fault)
         yield from _density_rules(self.wavenumbers, self.densities)
 
 
-class Optical(Frozen):
-    """A vacuum wavelength, and for each layer a number n + ik or a material.
+class Optical(_Media):
+    """A vacuum wavelength, and for each layer a number n + ik, a material or a crystal.
 
     A material that fills several layers is held once. `sources` gives each layer's place in the
     numbers followed by the materials.
@@ -76,7 +136,7 @@ class Optical(Frozen):
 
     wavelength: Float[Array, ""]
     numbers: Complex[Array, " numbers"]
-    materials: tuple[Material, ...]
+    materials: tuple[Material | Anisotropic, ...]
     sources: Static[tuple[int, ...]]
     unit: Static[str]
 
@@ -91,7 +151,7 @@ class Optical(Frozen):
         )
 
     @property
-    def indices(self) -> Array | tuple[Array | Material, ...]:
+    def indices(self) -> Array | tuple[Array | Material | Anisotropic, ...]:
         if not self.materials:
             return self.numbers
         pool = [self.numbers[..., i] for i in range(self.numbers.shape[-1])] + [*self.materials]
@@ -116,6 +176,25 @@ class Optical(Frozen):
         return np.ones((*self.wavelength.shape, len(self.sources)), complex)
 
     @property
+    def _crystals(self) -> dict[int, Anisotropic]:
+        fillings = (self.materials[i - self._count] if i >= self._count else None for i in self.sources)
+        return {j: filling for j, filling in enumerate(fillings) if isinstance(filling, Anisotropic)}
+
+    @property
+    def _count(self) -> int:
+        """Of the numbers. It is static."""
+        return max(self.sources, default=-1) + 1 - len(self.materials)
+
+    @property
+    def crystals(self) -> tuple[int, ...]:
+        return tuple(self._crystals)
+
+    @property
+    def tensors(self) -> Complex[Array | np.ndarray, "crystals 3 3"]:
+        found = [crystal._permittivity(self._wavelength_um) for crystal in self._crystals.values()]
+        return namespace(found).stack(found) * (2 * np.pi / self.wavelength) ** 2 if found else super().tensors
+
+    @property
     def _wavelength_um(self) -> Float[Array, ""]:
         return self.wavelength * (METRES[self.unit] / METRES["um"])
 
@@ -123,25 +202,49 @@ class Optical(Frozen):
         yield positive(self.wavelength, "wavelength")
         for i, material in enumerate(self.materials, len(self.numbers)):
             place = f" in layer {self.sources.index(i)}"
-            yield in_range(material, self._wavelength_um, place)
-        cure = "Drop the imaginary part, or use `material.lossless()` for a Material."
-        yield from _passive(self.refractive_indices, "index", 1, "loss is n + ik with k > 0", cure)
+            if isinstance(material, Anisotropic):
+                yield from material._rules(self._wavelength_um, place)
+            else:
+                yield in_range(material, self._wavelength_um, place)
+        yield from _passive(self.refractive_indices, "index", 1, "loss is n + ik with k > 0")
         yield finite(self.wavenumbers, "indices / wavelength")
 
 
 Media = Scalar | Acoustic | Optical
 
 
-def _split(indices: Indices) -> tuple[Array, tuple[Material, ...], tuple[int, ...]]:
+def source_rules(media: Media, layer: int, may_be_other: bool = False) -> Iterator[Rule]:
+    """Yield the rules that let a wave come from the first layer (0) or the last (-1); or else from the other one."""
+    name, other = ("top", -1) if layer == 0 else ("bottom", 0)
+    is_clear = lambda pair, j: (pair[0][j].imag == 0) & (pair[1][j].imag == 0)
+    cure = ", or use `material.lossless()` for a Material" if isinstance(media, Optical) else ""
+    given = getattr(media, "refractive_indices" if isinstance(media, Optical) else media.listed)
+
+    def explain(pair: tuple[Array, Array], _: int) -> str:
+        density = f" and its density is {show(pair[1][layer])}" if pair[1][layer].imag else ""
+        return (
+            f"The {name} layer is lossy: its entry in `{media.listed}` is {show(pair[0][layer])}{density}. The "
+            "wave comes from there, so it must be lossless for the incident power to have a meaning. Drop the "
+            f"imaginary part{cure}."
+        )
+
+    yield Rule(
+        (given, media.densities), lambda pair: is_clear(pair, layer) | (may_be_other & is_clear(pair, other)), explain
+    )
+
+
+def _split(indices: Indices) -> tuple[Array, tuple[Material | Anisotropic, ...], tuple[int, ...]]:
     """Return the numbers, the distinct materials, and each layer's place among them."""
     if isinstance(indices, jax.Array):
         numbers = as_complex(indices, "indices", 1)
         return numbers, (), tuple(range(len(numbers)))
     entries = as_list(indices, "indices", "numbers or Materials")
-    numbers = as_complex([x for x in entries if not isinstance(x, Material)], "indices", 1)
-    materials = tuple(dict.fromkeys(x for x in entries if isinstance(x, Material)))
+    numbers = as_complex([x for x in entries if not isinstance(x, Material | Anisotropic)], "indices", 1)
+    materials = tuple(dict.fromkeys(x for x in entries if isinstance(x, Material | Anisotropic)))
     places = iter(range(len(numbers)))
-    sources = tuple(len(numbers) + materials.index(x) if isinstance(x, Material) else next(places) for x in entries)
+    sources = tuple(
+        len(numbers) + materials.index(x) if isinstance(x, Material | Anisotropic) else next(places) for x in entries
+    )
     return numbers, materials, sources
 
 
@@ -152,9 +255,7 @@ def _densities(densities: Numbers | None, layers: int) -> Complex[Array, " layer
     return array
 
 
-def _passive(
-    values: Array, name: str, loss_sign: int, loss: str, cure: str = "Drop the imaginary part."
-) -> Iterator[Rule]:
+def _passive(values: Array, name: str, loss_sign: int, loss: str) -> Iterator[Rule]:
     """Yield the rules on wavenumbers, speeds or indices, whose loss has the sign `loss_sign`."""
     entry = f"The {name} of layer {{i}} is {{value}}"
     wall = 'a perfect conductor, give backing="pec"' if name == "index" else 'a wall, give backing="rigid" or "soft"'
@@ -167,12 +268,6 @@ def _passive(
         lambda v: loss_sign * v.imag >= 0,
         f"{entry}, which is gain. {_CONVENTION} {loss}. If your data follow the opposite "
         "convention, take the complex conjugate.",
-    )
-    yield each(
-        values,
-        lambda v: v[0].imag == 0,
-        f"The top layer is lossy: its {name} is {{value}}. It must be lossless for the incident "
-        f"power to have a meaning. {cure}",
     )
 
 
@@ -187,8 +282,6 @@ def _density_rules(wavenumbers: Array, densities: Array) -> Iterator[Rule]:
     yield each(densities, lambda rho: rho.real > 0, f"{entry}. Its real part must be positive.")
     gain = f"{entry}, which is gain. {_CONVENTION} loss is Im(density) > 0. Take the conjugate."
     yield each(densities, lambda rho: rho.imag >= 0, gain)
-    lossy = "The top layer is lossy: its density is {value}. It must be lossless, so make it real."
-    yield each(densities, lambda rho: rho[0].imag == 0, lossy)
 
     def compression_is_passive(pair: tuple[Array, Array]) -> Array:
         ratio = (pair[0] / abs(pair[0])) ** 2 / pair[1]

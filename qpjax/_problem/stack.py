@@ -3,14 +3,15 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
-from qpjax._problem.arrays import Numbers, show
+from qpjax._problem.anisotropic import Anisotropic
+from qpjax._problem.arrays import Numbers, as_count, as_list, show
 from qpjax._problem.faces import Faces
-from qpjax._problem.gaps import faces_are_apart
+from qpjax._problem.gaps import faces_are_apart, is_thick
 from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
 from qpjax._problem.material import Material
-from qpjax._problem.media import Acoustic, Indices, Media, Optical, Scalar
+from qpjax._problem.media import Acoustic, Indices, Media, Optical, Scalar, ShearSpeeds, source_rules
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.rules import Rule, enforce, finite
 from qpjax._problem.surface import Surface
@@ -29,6 +30,9 @@ class Stack(Frozen):
     derivative over the density are continuous; `densities` default to 1. With `backing` "rigid"
     or "soft" the last interface is a wall. The time factor is exp(-i omega t), so loss is
     Im k > 0. A complex density needs Im(density) >= 0 and Im(k^2 / density) >= 0.
+
+    `incoherent` lists inner layers, counted from 0 at the top, that are too thick for their fringes to be seen. In
+    them the powers of the orders add, and their phases do not.
     """
 
     period: Float[Array, "..."]
@@ -36,6 +40,7 @@ class Stack(Frozen):
     _media: Media
     _faces: Faces
     _period_ndim: Static[int]
+    incoherent: Static[tuple[int, ...]]
 
     def __init__(
         self,
@@ -44,8 +49,10 @@ class Stack(Frozen):
         interfaces: Iterable[Surface],
         densities: Numbers | None = None,
         backing: str | None = None,
+        *,
+        incoherent: Iterable[int] = (),
     ) -> None:
-        self._build(period, Scalar(wavenumbers, densities), interfaces, backing)
+        self._build(period, Scalar(wavenumbers, densities), interfaces, backing, incoherent)
 
     @classmethod
     def acoustic(
@@ -56,10 +63,17 @@ class Stack(Frozen):
         densities: Numbers | None,
         interfaces: Iterable[Surface],
         backing: str | None = None,
+        shear_speeds: ShearSpeeds = None,
+        *,
+        incoherent: Iterable[int] = (),
     ) -> "Stack":
-        """Return a stack of fluids, with k = 2 pi frequency / speed. Loss is Im(speed) < 0."""
-        media = Acoustic(frequency, speeds, densities)
-        return cls._unchecked()._build(period, media, interfaces, backing)
+        """Return a stack for sound, with k = 2 pi frequency / speed. Loss is Im(speed) < 0.
+
+        Each layer is a fluid, unless `shear_speeds` has a speed for it in place of None. It is then an elastic solid,
+        whose entry in `speeds` is that of its pressure waves, and whose faces must be flat.
+        """
+        media = Acoustic(frequency, speeds, densities, shear_speeds)
+        return cls._unchecked()._build(period, media, interfaces, backing, incoherent)
 
     @classmethod
     def optical(
@@ -70,22 +84,34 @@ class Stack(Frozen):
         interfaces: Iterable[Surface],
         backing: str | None = None,
         unit: str = "um",
+        *,
+        incoherent: Iterable[int] = (),
     ) -> "Stack":
         """Return a stack for light of a vacuum `wavelength`, with k = 2 pi index / wavelength.
 
-        An index is a number n + ik or a `Material`. `backing` may be "pec", a perfect conductor.
-        `unit` is that of all lengths ("nm", "um", "mm", "m", ...), and matters only to materials.
+        An index is a number n + ik, a `Material` or an `Anisotropic`. `backing` may be "pec", a perfect
+        conductor. `unit` is that of all lengths ("nm", "um", "mm", "m", ...), and matters only to materials.
         """
         media = Optical(wavelength, indices, unit)
-        return cls._unchecked()._build(period, media, interfaces, backing)
+        return cls._unchecked()._build(period, media, interfaces, backing, incoherent)
 
-    def _build(self, period: Numbers, media: Media, interfaces: Iterable[Surface], backing: str | None) -> "Stack":
+    def _build(
+        self,
+        period: Numbers,
+        media: Media,
+        interfaces: Iterable[Surface],
+        backing: str | None,
+        incoherent: Iterable[int],
+    ) -> "Stack":
         period = as_period(period)
         self._set(period=period, _period_ndim=period.ndim, backing=backing)
         self._set(_media=media, _faces=Faces(interfaces))
         _require_backing(self)
         _require_layer_count(self)
+        self._set(incoherent=_incoherent_layers(self, incoherent))
+        _require_flat_faces(self)
         enforce(stack_rules(self))
+        enforce(source_rules(media, 0, may_be_other=backing is None))
         return self
 
     @property
@@ -124,12 +150,17 @@ class Stack(Frozen):
         return self._argument("speeds", "acoustic")
 
     @property
+    def shear_speeds(self) -> tuple[Array | None, ...] | None:
+        """The speeds of shear waves of an acoustic stack, with None for each fluid; None if it has no solid."""
+        return self._argument("shear_speeds", "acoustic")
+
+    @property
     def wavelength(self) -> Float[Array, ""]:
         """The vacuum wavelength of an optical stack."""
         return self._argument("wavelength", "optical")
 
     @property
-    def indices(self) -> Array | tuple[Array | Material, ...]:
+    def indices(self) -> Array | tuple[Array | Material | Anisotropic, ...]:
         """The indices of an optical stack as given: an array, or a tuple if any is a Material."""
         return self._argument("indices", "optical")
 
@@ -138,7 +169,7 @@ class Stack(Frozen):
         """The unit of length of an optical stack."""
         return str(self._argument("unit", "optical"))
 
-    def _argument(self, name: str, constructor: str) -> Array:
+    def _argument(self, name: str, constructor: str) -> PyTree:
         if not hasattr(self._media, name):
             raise AttributeError(f"Only a stack from Stack.{constructor} has `{name}`.")
         return getattr(self._media, name)
@@ -150,7 +181,9 @@ class Stack(Frozen):
             fields = f"wavelength={show(media.wavelength)}, indices={show(media.numbers)}"
             fields += f"{materials}, unit={media.unit!r}"
         else:
-            fields = ", ".join(f"{name}={show(getattr(media, name))}" for name in media._children)
+            fields = ", ".join(f"{name}={show(getattr(media, name))}" for name in media._children[:3])
+            fields += f", shear_speeds={media.shear_speeds}" if isinstance(media, Acoustic) and media.solids else ""
+        fields += f", incoherent={list(self.incoherent)}" if self.incoherent else ""
         kind = {Scalar: "Stack", Acoustic: "Stack.acoustic", Optical: "Stack.optical"}[type(media)]
         return (
             f"{kind}(period={show(self.period)}, {fields}, interfaces=<{len(self._faces.orders)} "
@@ -165,6 +198,32 @@ def stack_rules(stack: Stack) -> Iterator[Rule]:
     for name in Faces._children:
         yield finite(getattr(stack._faces, name), name)
     yield faces_are_apart(stack._faces)
+    yield from (is_thick(stack._faces, layer, stack.wavenumbers[layer]) for layer in stack.incoherent)
+
+
+def _incoherent_layers(stack: Stack, given: Iterable[int]) -> tuple[int, ...]:
+    listed = [] if given is None else as_list(given, "incoherent", "layers' numbers")
+    layers, last = sorted({as_count(layer, "incoherent") for layer in listed}), len(stack._faces.orders) - 1
+    for layer in layers:
+        if not 1 <= layer <= last:
+            inner = f"The inner layers are 1 to {last}" if last else "This stack has no inner layer"
+            raise ValueError(f"Layer {layer} cannot be incoherent: it does not lie between two interfaces. {inner}.")
+        if layer in stack._media.crystals + stack._media.solids:
+            raise ValueError(
+                f"Layer {layer} is a crystal or a solid, and cannot be incoherent. Average over its thickness."
+            )
+    return tuple(layers)
+
+
+def _require_flat_faces(stack: Stack) -> None:
+    for layer in stack._media.crystals + stack._media.solids:
+        for face, is_curved in enumerate(stack._faces.is_curved):
+            if is_curved and face in (layer - 1, layer):
+                kind, plain = ("crystal", "an isotropic layer") if stack.is_optical else ("solid", "a fluid")
+                raise ValueError(
+                    f"Layer {layer} is a {kind}, whose faces must be flat, but interface {face} has `orders`. Use "
+                    f"Surface.flat there, or put {plain} between the {kind} and the curved face."
+                )
 
 
 def _require_backing(stack: Stack) -> None:

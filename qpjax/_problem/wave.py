@@ -17,9 +17,9 @@ POLARIZATIONS = '"s", "p", "unpolarized" or a Jones pair (s, p)'
 
 
 class PlaneWave(Frozen):
-    """A plane wave of unit amplitude that comes from above.
+    """A plane wave of unit amplitude that comes from above, or with `side="below"` from the bottom layer.
 
-    The polar angle is taken from the downward normal and may be negative; the azimuth is taken
+    The polar angle is taken from the normal that points into the stack, and may be negative; the azimuth is taken
     from +x. Give each in degrees or in radians. Both default to 0.
 
     Light needs a `polarization`: "s", "p", "unpolarized" or a Jones pair (s, p), with
@@ -29,6 +29,7 @@ class PlaneWave(Frozen):
     polar_rad: Float[Array, ""]
     azimuth_rad: Float[Array, ""]
     is_unpolarized: Static[bool]
+    side: Static[str]
     _pair: Complex[Array, "2"] | None
     _name: str | None = None  # a note, so that "s", "p" and pairs share a compilation
 
@@ -40,7 +41,10 @@ class PlaneWave(Frozen):
         azimuth_deg: ArrayLike | None = None,
         azimuth_rad: ArrayLike | None = None,
         polarization: Polarization = None,
+        side: str = "above",
     ) -> None:
+        if not (isinstance(side, str) and side in ("above", "below")):
+            raise ValueError(f'`side` must be "above" or "below", but is {side!r}.')
         name = polarization if isinstance(polarization, str) else None
         self._set(
             polar_rad=_radians("polar", polar_deg, polar_rad),
@@ -48,6 +52,7 @@ class PlaneWave(Frozen):
             is_unpolarized=name == "unpolarized",
             _pair=_jones_pair(polarization),
             _name=name,
+            side=str(side),
         )
         enforce(wave_rules(self, given_in_degrees=polar_deg is not None))
 
@@ -67,10 +72,15 @@ class PlaneWave(Frozen):
         length = xp.sqrt(xp.sum((parts / largest) ** 2, axis=-1, keepdims=True))
         return self._pair / (largest * length)
 
+    @property
+    def _source(self) -> int:
+        """The index of the layer that the wave comes from."""
+        return 0 if self.side == "above" else -1
+
     def __repr__(self) -> str:
         return (
             f"PlaneWave(polar_rad={show(self.polar_rad)}, azimuth_rad={show(self.azimuth_rad)}, "
-            f"polarization={show(self.polarization)})"
+            f"polarization={show(self.polarization)}, side={self.side!r})"
         )
 
 
@@ -79,7 +89,7 @@ def wave_rules(wave: PlaneWave, given_in_degrees: bool = False) -> Iterator[Rule
 
     def too_steep(polar: Array, _: int) -> str:
         cause = f"The polar angle is {np.degrees(polar):.10g} degrees"
-        cure = "The wave comes from above, so keep it strictly between -90 and 90 degrees."
+        cure = 'Keep it strictly between -90 and 90 degrees. For a wave that travels upward, give side="below".'
         if given_in_degrees:
             return f"{cause}. {cure}"
         hint = f"If {show(polar)} is in degrees, write polar_deg={show(polar)}."

@@ -1,16 +1,21 @@
 """The numbers that are kept of a solution: small, free of JAX, and fit for JSON."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
 from qpjax._bie.mesh import mesh_of
 from qpjax._numerics.programs import Effort, program
+from qpjax._problem.arrays import Numbers
+from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
+from qpjax._solution.matrix import scattering_matrix
+from qpjax._solution.resonances import resonances
 from qpjax._solution.solution import Solution
-from qpjax._solution.waves import Waves
+from qpjax._solution.waves import Outgoing, Waves
 
 SIDES = ("reflected", "transmitted")
 
@@ -28,22 +33,27 @@ def record_of(solution: Solution, wave: PlaneWave) -> Record:
 
 @program(Effort.LOW)
 def _arrays(solution: Solution, jones: Complex[Array, "2"] | None, is_unpolarized: bool) -> Record:
+    found: Record = {}
     names = ["reflectance", "transmittance", "error_estimate", "flux_error"]
     if solution._has_interior:
         names.append("absorptance")
     if is_unpolarized or jones is not None:
         solution = solution.for_polarization("unpolarized" if is_unpolarized else jones)
-        names += ["psi_deg", "delta_deg"]
-    return {name: getattr(solution, name) for name in names} | {s: _every_mode(getattr(solution, s)) for s in SIDES}
+        angles = ["psi_deg", "delta_deg"]
+        found |= {name: getattr(solution, name) if isinstance(solution.reflected, Waves) else np.nan for name in angles}
+    return (
+        found
+        | {name: getattr(solution, name) for name in names}
+        | {s: _every_mode(getattr(solution, s)) for s in SIDES}
+    )
 
 
-def _every_mode(waves: Waves) -> dict[str, Array]:
-    # As a batch of waves with one mode each, so that one call reads them all.
-    by_mode = {name: getattr(waves, name) for name in ("_amplitudes", "_shifts", "_weights")}
-    batch = waves._replace(**jax.tree.map(lambda leaf: leaf[:, None], by_mode))
-    arrays = {"is_open": waves._is_open, "is_lossy": waves._is_lossy, "efficiency": batch.efficiency((0, 0))}
-    if not waves._wave.is_unpolarized:
-        amplitude = batch.amplitude((0, 0))
+def _every_mode(waves: Outgoing) -> dict[str, Array]:
+    efficiency = jnp.where(waves._is_lossy, np.nan, waves._powers())
+    arrays = {"is_open": waves._is_open, "is_lossy": waves._is_lossy, "efficiency": efficiency}
+    if isinstance(waves, Waves) and not waves._wave.is_unpolarized:
+        amplitude = waves._amplitudes[0] * waves._moves()
+        amplitude = amplitude[:, 0] if waves._wave.jones is None else amplitude
         arrays |= {"amplitude_real": amplitude.real, "amplitude_imag": amplitude.imag}
     return arrays
 
@@ -54,3 +64,25 @@ def _open_orders(arrays: dict[str, np.ndarray], orders: np.ndarray) -> Record:
     return {name: values[places].tolist() for name, values in (arrays | {"orders": orders}).items()} | {
         "is_lossy": is_lossy
     }
+
+
+class Outputs(NamedTuple):
+    """What is wanted at a point, beside the answer to its wave."""
+
+    tol: float
+    interior: bool = True
+    band: Numbers | None = None  # of the resonances
+    matrix: bool = False
+
+    def record_of(self, stack: Stack, wave: PlaneWave) -> Record:
+        record: Record = {}
+        if self.band is not None:
+            poles = resonances(stack, wave, self.band, tol=self.tol, progress=False)
+            ratios = np.array([pole.frequency_ratio for pole in poles], complex)
+            record["resonances"] = {"ratio_real": ratios.real.tolist(), "ratio_imag": ratios.imag.tolist()}
+            record["resonances"]["q"] = [float(pole.q) for pole in poles]
+        if self.matrix:
+            found = scattering_matrix(stack, wave, tol=self.tol, progress=False)
+            matrix = np.asarray(found.matrix)
+            record["matrix"] = {"ports": found.ports, "real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
+        return record

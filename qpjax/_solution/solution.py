@@ -11,7 +11,7 @@ from qpjax._problem.wave import PlaneWave, Polarization
 from qpjax._solution.fields.derivatives import Quantity
 from qpjax._solution.fields.refine import Interior, Refiner
 from qpjax._solution.fields.request import field_at
-from qpjax._solution.waves import Waves, mean_power, recombined
+from qpjax._solution.waves import Powers, Waves, evaluated, mean_power, recombined
 from qpjax._solver.excitations import polarizations
 from qpjax._solver.model import Model
 
@@ -27,14 +27,15 @@ class Solution(Frozen):
         resolution: the resolution that was used.
     """
 
-    reflected: Waves
-    transmitted: Waves
+    reflected: Waves | Powers
+    transmitted: Waves | Powers
     error_estimate: Float[Array, "*batch"]
     valid: Bool[Array, "*batch"]
     resolution: Static[Resolution]
     _has_interior: Static[bool]
     _is_lossy: Bool[Array, "*batch layers"]
     _traces: tuple[Complex[Array, "*batch faces parts 2 modes"], ...]  # by column; of the last face, or of all
+    _fluxes: Complex[Array, "*batch faces kinds kinds"] | None  # as forms, in place of traces, if a layer is incoherent
     _start: tuple[Complex[Array, "*batch curved parts 2 modes"], ...]  # from which GMRES may start on a like problem
     _steps: Int[Array, "*batch"]  # that GMRES took for the first column
     _model: Model
@@ -58,7 +59,8 @@ class Solution(Frozen):
         padding = [(0, 0)] * (crossing.ndim - 1) + [(1, int(self.transmitted._exists))]
         absorbed = jnp.pad(crossing[..., :-1] - crossing[..., 1:], padding)
         # A lossless layer absorbs exactly nothing, but that still has a derivative by the loss.
-        return absorbed - jax.lax.stop_gradient(jnp.where(self._is_lossy, 0, absorbed)) + 0 * crossing[..., :1]
+        absorbed += 0 * crossing[..., :1] - jax.lax.stop_gradient(jnp.where(self._is_lossy, 0, absorbed))
+        return absorbed if self.reflected._wave.side == "above" else absorbed[..., ::-1]
 
     @property
     def flux_error(self) -> Float[Array, "*batch"]:
@@ -89,7 +91,7 @@ class Solution(Frozen):
         """Return the total field at points (x, y, z) anywhere: u, or for light E, with its parts on a last axis.
 
         The incident wave has unit amplitude, and zero phase at the origin. A point on an interface takes
-        the limit from above, and the field behind a backing is zero.
+        the limit from the wave's side, and the field behind a backing is zero. In a solid, u is -(normal stress).
 
         Next to an interface a field converges more slowly than the amplitudes. So a solution from
         `solve(tol=...)` solves again, more finely, if its points need that to be within about 10 tol.
@@ -106,7 +108,7 @@ class Solution(Frozen):
         return self._field("field_gradient", points, Quantity(curl=self._is_optical, gradient=True))
 
     def magnetic_field(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
-        """Return H as `field` returns E, times the impedance of the top layer.
+        """Return H as `field` returns E, times the impedance of the layer that the wave comes from.
 
         So the incident wave has H = (direction of travel) x E, and a plane wave in index n has |H| = |E| n / n_top.
         """
@@ -119,17 +121,17 @@ class Solution(Frozen):
         wave = self.reflected._wave
         if wave.polarization is None or polarization is None:
             raise ValueError('for_polarization needs an optical stack, and "s", "p", "unpolarized" or a Jones pair.')
-        other = PlaneWave(polarization=polarization)
+        other = PlaneWave(polarization=polarization, side=wave.side)
         other = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, jnp.shape(self.valid) + leaf.shape), other)
         wave = other._replace(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad)
         weights = polarizations(wave) @ polarizations(self.reflected._wave).conj().swapaxes(-1, -2)
         weights = jnp.broadcast_to(weights, (*jnp.shape(self.valid), 2, 2))
-        reflected, transmitted = (
-            waves._replace(_wave=wave, _amplitudes=recombined(waves._amplitudes, weights))
-            for waves in (self.reflected, self.transmitted)
+        turned = self._replace(
+            **{side: getattr(self, side)._for_wave(wave, weights) for side in ("reflected", "transmitted")}
         )
-        traces, start = recombined(self._traces, weights), recombined(self._start, weights)
-        return self._replace(reflected=reflected, transmitted=transmitted, _traces=traces, _start=start)
+        if self._fluxes is not None:
+            return turned
+        return turned._replace(_traces=recombined(self._traces, weights), _start=recombined(self._start, weights))
 
     def __repr__(self) -> str:
         if not isinstance(self.error_estimate, jax.Array):
@@ -144,6 +146,10 @@ class Solution(Frozen):
         return self.reflected._wave.polarization is not None
 
     def _field(self, name: str, points: Numbers, quantity: Quantity) -> Complex[Array, "..."]:
+        if self._fluxes is not None:
+            raise ValueError(
+                f"An incoherent layer keeps no phase, so there is no `{name}`. Solve without `incoherent`."
+            )
         self._require_interior(name)
         return field_at(self._interior, self._refiner, self.reflected._wave, points, quantity)
 
@@ -160,8 +166,9 @@ class Solution(Frozen):
         def upward(traces: Complex[Array, "*batch faces parts 2 modes"]) -> Float[Array, "*batch faces"]:
             return (traces[..., 0, :].conj() * traces[..., 1, :]).imag.sum(axis=(-2, -1))
 
-        power = -mean_power(self.reflected._wave, upward, self._traces) / self._model.cell.top_beta[..., None]
-        return power * ~self._model.layout.is_wall[-power.shape[-1] :]
+        wave = self.reflected._wave
+        power = -mean_power(wave, upward, self._traces) if self._fluxes is None else evaluated(self._fluxes, wave)
+        return power / self._model.cell.top_beta[..., None] * ~self._model.layout.is_wall[-power.shape[-1] :]
 
     def _require_interior(self, wanted: str) -> None:
         if not self._has_interior:

@@ -3,6 +3,7 @@
 import itertools
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import jax
@@ -61,7 +62,7 @@ def solve(
     require_valid(stack, wave)
     require_fit(resolution, stack)
     if progress:
-        _announce([(stack, wave)], resolution)
+        announce([(stack, wave)], resolution)
     with reporting_exhaustion():
         solution = solution_at(stack, wave, resolution, bool(interior))
         return solution if is_traced(solution) else jax.block_until_ready(solution)
@@ -92,18 +93,18 @@ def _interior_at(problem: tuple[Stack, PlaneWave], progress: bool, resolution: R
 
 def _meet_tolerance(problems: Problems, policy: Policy, progress: bool) -> Solution:
     """Return the first problem's solution, at a resolution whose estimate meets the tolerance on all of them."""
-    _require_plannable(problems)
+    require_plannable(problems)
     warn_of_smoothing((stack for stack, _ in problems), policy.tol)
     problems = to_numpy(list(problems))
 
     def attempt(resolution: Resolution) -> tuple[Solution, float]:
         if progress:
-            _announce(problems, resolution)
+            announce(problems, resolution)
         solutions = (solution_at(stack, wave, resolution, policy.interior) for stack, wave in problems)
         first, rest = next(solutions), (solution.error_estimate for solution in solutions)
         return first, max(map(float, [first.error_estimate, *rest]))
 
-    return policy.meet(problems, policy.first(problems), attempt)
+    return policy.meet(problems, replace(policy.first(problems), _problems=tuple(problems)), attempt)
 
 
 @lru_cache(maxsize=10)
@@ -112,7 +113,7 @@ def _calls_so_far(settings: Settings) -> Iterator[int]:
     return itertools.count()
 
 
-def _announce(problems: Problems, resolution: Resolution) -> None:
+def announce(problems: Problems, resolution: Resolution) -> None:
     """Say what is about to happen, if it will take long."""
     settings, work = resolution._settings, workload_of(resolution, problems[0][0])
     seconds, is_new = seconds_for(settings, work), next(_calls_so_far(settings)) == 0
@@ -130,7 +131,7 @@ def _announce(problems: Problems, resolution: Resolution) -> None:
     print(f"qpjax: {doing} with {unknowns:,} unknowns; {timing}", file=sys.stderr, flush=True)
 
 
-def _require_plannable(problems: Problems) -> None:
+def require_plannable(problems: Problems) -> None:
     for index, (stack, wave) in enumerate(problems):
         require_valid(stack, wave)
         if is_traced(stack, wave):

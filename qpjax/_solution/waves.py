@@ -1,7 +1,8 @@
-"""The plane waves that leave a stack on one side."""
+"""The orders that leave a stack on one side."""
 
 import operator
 from collections.abc import Callable
+from typing import NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from qpjax._numerics.trees import is_traced
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.wave import PlaneWave
 from qpjax._solver.excitations import polarizations
+from qpjax._solver.physics import s_and_p
 
 GRAZING_ROUNDING = 1e-14  # an order whose kappa^2 exceeds Re k^2 by less than this share still counts as open
 
@@ -36,12 +38,110 @@ def as_order(order: Order) -> Order:
     return m, n
 
 
-class Waves(Frozen):
-    """The orders that leave on one side: `solution.reflected` or `solution.transmitted`.
+def open_orders(square: float, bloch: Float[np.ndarray, "2"], lattice: Float[np.ndarray, "2 2"]) -> list[Order]:
+    """Return the orders whose kappa^2 is at most this, grazing ones included."""
+    if not (square >= 0 and np.isfinite(square + bloch.sum() + lattice.sum())):
+        return []
+    reach = (np.sqrt(square) + np.linalg.norm(bloch)) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
+    index = pairs(*(np.arange(-n, n + 1) for n in reach.astype(int) + 1))
+    kappa = bloch + 2 * np.pi * index @ np.linalg.inv(lattice).T
+    return list(map(tuple, index[(kappa**2).sum(axis=1) <= square * (1 + GRAZING_ROUNDING)].tolist()))
+
+
+def evaluated(forms: Complex[Array, "*batch rows kinds kinds"], wave: PlaneWave) -> Float[Array, "*batch rows"]:
+    """Return Hermitian forms in the incident (s, p), for the wave's polarisation."""
+    if (jones := wave.jones) is None:
+        return jnp.trace(forms, axis1=-2, axis2=-1).real / forms.shape[-1]
+    return (forms * jones[..., None, :, None] * jones.conj()[..., None, None, :]).sum(axis=(-2, -1)).real
+
+
+class Outgoing(Frozen):
+    """The orders that leave on one side: `solution.reflected` or `solution.transmitted`."""
+
+    _is_open: Bool[Array, "*batch modes"]
+    _is_lossy: Bool[Array, "*batch"]
+    _wavenumber: Complex[Array, "*batch"]
+    _bloch: Float[Array, "*batch 2"]
+    _lattice: Float[Array, "*batch 2 2"]
+    _wave: PlaneWave
+    _settings: Static[Settings]
+    _exists: Static[bool]  # nothing leaves behind a backing
+    _on_read: Callable[[Order], None] | None = None  # is told of each efficiency that is asked for
+
+    @property
+    def orders(self) -> list[Order]:
+        """The open orders, for which Re k^2 >= kappa^2; in a batch, those open in any member. Not under `jit`."""
+        if is_traced(self._wavenumber, self._lattice, self._bloch):
+            raise ValueError("`orders` depends on values, so it is not known under jit. Ask for each order by name.")
+        return sorted(self._open_orders()) if self._exists else []
+
+    def efficiency(self, order: Order) -> Float[Array, "*batch"]:
+        """Return the share of the incident power in an order: 0 if it is closed, and NaN in a lossy half-space."""
+        place, present = self._place(order)
+        if self._on_read:
+            self._on_read(as_order(order))
+        return jnp.where(self._is_lossy, jnp.nan, present * self._powers(slice(place, place + 1))[..., 0])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(modes={self._is_open.shape[-1]})"
+
+    def _open_orders(self) -> set[Order]:
+        squares = (np.ravel(self._wavenumber) ** 2).real
+        members = zip(squares, np.reshape(self._bloch, (-1, 2)), np.reshape(self._lattice, (-1, 2, 2)))
+        return {order for member in members for order in open_orders(*member)}
+
+    def _place(self, order: Order) -> tuple[int, bool]:
+        """Return where an order is kept, and whether it is. The rest are not coupled, or are below the error."""
+        place = mesh_of(self._settings).places.get(as_order(order))
+        return place or 0, place is not None
+
+    def _powers(self, places: slice = slice(None)) -> Float[Array, "*batch modes"]:
+        raise NotImplementedError
+
+    def _for_wave(self, wave: PlaneWave, weights: Complex[Array, "*batch 2 2"]) -> Self:
+        """Return the orders for another polarisation, whose columns are these combinations of the present ones."""
+        return self._replace(_wave=wave)
+
+
+class Powers(Outgoing):
+    """Orders that have efficiencies but no amplitudes: behind an incoherent layer, or in a crystal or a solid."""
+
+    _forms: Complex[Array, "*batch modes kinds kinds"]
+    _is_coupled: Static[bool]  # whether the half-space is a crystal or a solid
+
+    def amplitude(self, order: Order) -> NoReturn:
+        """Raise a ValueError."""
+        raise self._refusal("amplitude")
+
+    def jones(self, order: Order) -> NoReturn:
+        """Raise a ValueError."""
+        raise self._refusal("Jones matrix")
+
+    def _refusal(self, wanted: str) -> ValueError:
+        cause = (
+            "In a crystal or a solid an order is two waves"
+            if self._is_coupled
+            else "An incoherent layer keeps no phase"
+        )
+        return ValueError(f"{cause}, so there is no {wanted}. Use `efficiency`.")
+
+    def _open_orders(self) -> set[Order]:
+        if not self._is_coupled:
+            return super()._open_orders()
+        is_open = np.reshape(self._is_open, (-1, self._is_open.shape[-1])).max(axis=0)
+        return {order for order, place in mesh_of(self._settings).places.items() if is_open[place]}
+
+    def _powers(self, places: slice = slice(None)) -> Float[Array, "*batch modes"]:
+        return evaluated(self._forms[..., places, :, :], self._wave)
+
+
+class Waves(Outgoing):
+    """Orders that are plane waves.
 
     Order (m, n) has the lateral wave vector kappa = Bloch vector + m b1 + n b2, and
     beta = sqrt(k^2 - kappa^2). A reflected amplitude multiplies exp(i kappa.x + i beta z), and a
     transmitted one exp(i kappa.x - i beta (z - z_last)), where z_last is the last interface's `z`.
+    For a wave from below, beta changes sign in both, and the first interface stands for the last.
     """
 
     # Each amplitude is kept at its face, where it is bounded, and only moved when it is asked for.
@@ -49,28 +149,6 @@ class Waves(Frozen):
     _shifts: Complex[Array, "*batch modes"]  # the logarithm of the factor that moves it
     _wave_vectors: Complex[Array, "*batch modes 3"]
     _weights: Float[Array, "*batch modes"]  # efficiency over |amplitude|^2
-    _is_open: Bool[Array, "*batch modes"]
-    _is_lossy: Bool[Array, "*batch"]
-    _wavenumber: Complex[Array, "*batch"]
-    _lattice: Float[Array, "*batch 2 2"]
-    _wave: PlaneWave
-    _settings: Static[Settings]
-    _exists: Static[bool]  # nothing leaves behind a backing
-
-    @property
-    def orders(self) -> list[Order]:
-        """The open orders, for which Re k^2 >= kappa^2; in a batch, those open in any member. Not under `jit`."""
-        if is_traced(self._wavenumber, self._lattice, self._wave_vectors):
-            raise ValueError("`orders` depends on values, so it is not known under jit. Ask for each order by name.")
-        squares, blochs = (np.ravel(self._wavenumber) ** 2).real, np.asarray(self._wave_vectors).real[..., 0, :2]
-        found: set[Order] = set()
-        for square, bloch, lattice in zip(squares, blochs.reshape(-1, 2), np.reshape(self._lattice, (-1, 2, 2))):
-            if self._exists and square >= 0 and np.isfinite(square + bloch.sum() + lattice.sum()):
-                reach = (np.sqrt(square) + np.linalg.norm(bloch)) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
-                index = pairs(*(np.arange(-n, n + 1) for n in reach.astype(int) + 1))
-                kappa = bloch + 2 * np.pi * index @ np.linalg.inv(lattice).T
-                found.update(map(tuple, index[(kappa**2).sum(axis=1) <= square * (1 + GRAZING_ROUNDING)].tolist()))
-        return sorted(found)
 
     def amplitude(self, order: Order) -> Complex[Array, "*batch"] | Complex[Array, "*batch 3"]:
         """Return an order's complex amplitude: for light, its Cartesian E vector."""
@@ -82,11 +160,6 @@ class Waves(Frozen):
         amplitude = self._moved(order, 0)
         return amplitude[..., 0] if self._wave.jones is None else amplitude
 
-    def efficiency(self, order: Order) -> Float[Array, "*batch"]:
-        """Return the share of the incident power in an order: 0 if it is closed, and NaN in a lossy half-space."""
-        place, present = self._place(order)
-        return jnp.where(self._is_lossy, jnp.nan, present * self._powers(slice(place, place + 1))[..., 0])
-
     def jones(self, order: Order) -> Complex[Array, "*batch 2 2"]:
         """Return the matrix from the incident (s, p) to the order's own (s, p).
 
@@ -96,23 +169,16 @@ class Waves(Frozen):
         if self._wave.polarization is None:
             raise ValueError("A scalar wave has no Jones matrix. Use amplitude, or Stack.optical for light.")
         place, _ = self._place(order)
-        vector, azimuth = self._wave_vectors[..., place, :], self._wave.azimuth_rad
-        kappa = vector[..., :2].real
-        square = (kappa**2).sum(axis=-1, keepdims=True)
-        oblique = (square > 1e-24 * jnp.abs(self._wavenumber[..., None]) ** 2) & (place > 0)
-        along = jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)], axis=-1)
-        x, y = jnp.moveaxis(jnp.where(oblique, kappa / jnp.sqrt(jnp.where(oblique, square, 1)), along), -1, 0)
-        s = jnp.stack([-y, x, jnp.zeros_like(x)], axis=-1)
-        axes = jnp.stack([s, jnp.cross(s, vector) / self._wavenumber[..., None]], axis=-2)
+        along = jnp.stack([jnp.cos(self._wave.azimuth_rad), jnp.sin(self._wave.azimuth_rad)], axis=-1)
+        axes = s_and_p(self._wave_vectors[..., place, :], self._wavenumber, along, place == 0)
         return axes @ jnp.stack([self._moved(order, j) for j in (0, 1)], axis=-1) @ polarizations(self._wave).conj()
 
-    def __repr__(self) -> str:
-        return f"Waves(modes={self._amplitudes[0].shape[-2]})"
+    def _for_wave(self, wave: PlaneWave, weights: Complex[Array, "*batch 2 2"]) -> Self:
+        return self._replace(_wave=wave, _amplitudes=recombined(self._amplitudes, weights))
 
-    def _place(self, order: Order) -> tuple[int, bool]:
-        """Return where an order is kept, and whether it is. The rest are not coupled, or are below the error."""
-        place = mesh_of(self._settings).places.get(as_order(order))
-        return place or 0, place is not None
+    def _moves(self) -> Complex[Array, "*batch modes 1"]:
+        """Return the factor that moves each open order's amplitude to where users have it, and 0 for the rest."""
+        return jnp.where(self._is_open, jnp.exp(jnp.where(self._is_open, self._shifts, 0)), 0)[..., None]
 
     def _moved(self, order: Order, column: int) -> Complex[Array, "*batch parts"]:
         place, present = self._place(order)

@@ -1,11 +1,13 @@
-"""An *excitation* is what comes into a stack: the amplitude of each Rayleigh order that enters at the top or bottom."""
+"""An *excitation* is what comes into a stack: the amplitude of each Rayleigh order that enters at each port."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Int
 
 from qpjax._problem.wave import PlaneWave
-from qpjax._solver.model import Model
-from qpjax._solver.sections.joining import Excitation, exits_of
+from qpjax._solver.model import SIDES, Model
+from qpjax._solver.physics import Axes
+from qpjax._solver.sections.joining import Excitation, ports_of
 
 
 def polarizations(wave: PlaneWave) -> Complex[Array, "*batch columns columns"]:
@@ -21,5 +23,21 @@ def polarizations(wave: PlaneWave) -> Complex[Array, "*batch columns columns"]:
 
 def plane_wave(model: Model, jones: Complex[Array, " polarizations"]) -> Excitation:
     """Return the incident plane wave. It is all in order zero, and has zero phase at the origin."""
-    value = (model.incident * jones).sum(axis=1) * jnp.exp(-1j * model.cell.top_beta * exits_of(model)[1][0, 0])
+    value = (model.incident * jones).sum(axis=1) * jnp.exp(-1j * model.cell.top_beta * ports_of(model).heights[0, 0])
     return jnp.pad(value[None, :, None], [(0, 1), (0, 0), (0, len(model.cell.mesh.modes) - 1)])
+
+
+def port_axes(model: Model, is_entering: bool) -> tuple[Axes, Axes]:
+    """Return each order's plane waves at each port: the unit amplitudes that users see, and what the port sends."""
+    layout, beta = model.layout, ports_of(model).beta
+    upward = np.tile(SIDES, len(beta) // 2)[:, None] * (-1 if is_entering else 1)
+    return layout.physics.plane_waves(
+        model.plane, model.along, model.wavenumbers[layout.port_layers, None], upward * beta
+    )
+
+
+def channel_waves(model: Model, ports: Int[ArrayLike, " channels"], places: ArrayLike, kinds: ArrayLike) -> Excitation:
+    """Return a unit plane wave for each channel: its port, its order's place among the modes and its polarisation."""
+    sent, each = port_axes(model, True)[1], np.arange(np.size(ports))
+    excitation = jnp.zeros((len(each), len(sent), sent.shape[-1], sent.shape[1]), complex)
+    return excitation.at[each, ports, :, places].set(sent[ports, places, kinds])

@@ -1,8 +1,10 @@
-"""A problem as the solver sees it: on the working cell, in the solver's unit of length."""
+"""A problem as the solver sees it: on the working cell, in the solver's unit of length.
+
+For a wave from below it is the mirror image in z = 0, so the wave always comes from the top.
+"""
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +12,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from qpjax._bie.cell import Cell
-from qpjax._bie.potentials import Neighbours, neighbours_of
+from qpjax._bie.cell import Cell, combine
 from qpjax._bie.relief import Face
 from qpjax._bie.settings import CLEAR_STEPS, Order, Settings
 from qpjax._bie.sides import Side
@@ -19,60 +20,11 @@ from qpjax._numerics import fourier
 from qpjax._numerics.trees import namespace, pick
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._solver.physics import Physics, Plane, physics_of
+from qpjax._solver.layout import Layout, layout_of
+from qpjax._solver.physics import Plane
 
 SIDES = np.array([1.0, -1.0])  # the layer above a face, then the layer below it
 LEAST_HALF = 0.5  # of a slab's thickness, in quadrature steps, so that derivatives in height do not magnify rounding
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Which faces are curved. Layer j lies above face j."""
-
-    is_curved: tuple[bool, ...]
-    physics: Physics
-
-    @property
-    def faces(self) -> int:
-        return len(self.is_curved)
-
-    @property
-    def layers(self) -> int:
-        return self.faces + (self.physics.backing is None)
-
-    @cached_property
-    def curved(self) -> Int[np.ndarray, " curved"]:
-        return np.flatnonzero(self.is_curved)
-
-    @cached_property
-    def flat(self) -> Int[np.ndarray, " flat"]:
-        return np.flatnonzero(~np.array(self.is_curved))
-
-    @cached_property
-    def beside(self) -> Int[np.ndarray, "faces 2"]:
-        """The layers above and below each face. A wall has the same on both sides."""
-        return np.minimum(np.arange(self.faces)[:, None] + [0, 1], self.layers - 1)
-
-    @cached_property
-    def is_wall(self) -> Bool[np.ndarray, " faces"]:
-        return np.arange(self.faces) + 1 == self.layers
-
-    @cached_property
-    def is_half_space(self) -> Bool[np.ndarray, " layers"]:
-        return np.isin(np.arange(self.layers), [0, self.faces])
-
-    @cached_property
-    def side_layers(self) -> Int[np.ndarray, " sides"]:
-        """The layer of each side: above the first curved face, below it, and so on."""
-        return self.beside[self.curved].ravel()
-
-    def neighbours(self, settings: Settings) -> Neighbours:
-        return neighbours_of(settings, self.side_layers.tolist())
-
-
-def layout_of(stack: Stack) -> Layout:
-    is_curved = tuple(any(order != (0, 0) for order in orders) for orders in stack._faces.orders)
-    return Layout(is_curved, physics_of(stack.is_optical, stack.backing))
 
 
 @jax.tree_util.register_dataclass
@@ -84,13 +36,21 @@ class Model:
     sides: Side  # of the curved faces
     wavenumbers: Complex[Array, " layers"]
     densities: Complex[Array, " layers"]  # relative to the top layer's; permittivities, for light
+    tensors: Complex[Array, "crystals 3 3"]  # their permittivities, relative in the same way
+    shear_wavenumbers: Complex[Array, " solids"]
     incident: Complex[Array, "parts polarizations"]  # at z = 0
+    along: Float[Array, "2"]  # the direction of order zero
     last_z: Float[Array, ""]  # from which transmitted amplitudes are measured
     unit: Float[Array, ""]  # the solver's unit of length, in the user's
 
     @property
     def plane(self) -> Plane:
         return Plane(self.cell.kappa(self.cell.mesh.modes), self.cell.top_wavenumber)
+
+    @property
+    def is_lossy(self) -> Bool[Array, " layers"]:
+        is_lossy = (self.wavenumbers.real * self.wavenumbers.imag != 0) | (self.densities.imag != 0)
+        return is_lossy.at[np.array(self.layout.solids, int)].max(self.shear_wavenumbers.imag != 0)
 
 
 def on_basis(orders: Int[np.ndarray, "orders 2"], basis: tuple[Order, ...]) -> Int[np.ndarray, "orders 2"]:
@@ -182,31 +142,41 @@ def _sides(layout: Layout, cell: Cell, faces: Face, wavenumbers: Complex[Array, 
     )
 
 
-def model_of(stack: Stack, wave: PlaneWave, settings: Settings) -> Model:
-    layout, series = layout_of(stack), stack._faces.harmonics
-    wavenumbers = jnp.asarray(stack.wavenumbers)
+def model_of(
+    stack: Stack, wave: PlaneWave, settings: Settings, order: ArrayLike | None = None, ratio: ArrayLike | None = None
+) -> Model:
+    """Return the model; or that whose order zero is another `order`, or that at a complex `ratio` of the frequency."""
+    layout, series, media, sign = layout_of(stack), stack._faces.harmonics, stack._media, 1 + 2 * wave._source
+    if wave.side == "below":
+        layout, settings = layout.turned_over(), settings.turned_over()
+    listed = stack.wavenumbers, stack.densities, media.tensors, media.shear_wavenumbers, stack._faces.z, *series[1:]
+    wavenumbers, densities, tensors, shear, z, mean, coefficients = (jnp.asarray(part)[::sign] for part in listed)
     lattice, unit = working_lattice(jnp.asarray(stack.lattice), wavenumbers[0].real, settings.basis)
-    top = wavenumbers[0].real * unit
-    wavenumbers = (wavenumbers * unit).at[0].set(top)
-    polar, azimuth = wave.polar_rad, wave.azimuth_rad
-    cell = Cell(
-        settings=settings,
-        harmonics=tuple(map(tuple, on_basis(series.orders, settings.basis).tolist())),
-        lattice=lattice,
-        reciprocal=dual(lattice),
-        bloch=top * jnp.sin(polar) * jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)]),
-        top_wavenumber=top,
-        top_beta=top * jnp.cos(polar),
-    )
-    faces = Face(series.mean / unit, series.coefficients / unit)
+    top, scale = wavenumbers[0].real * unit, 1 if ratio is None else ratio
+    wavenumbers = (wavenumbers * unit).at[0].set(top) * scale
+    polar, azimuth, mirror = wave.polar_rad, wave.azimuth_rad, np.array([1, 1, sign])
+    along, beta = jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)]), top * jnp.cos(polar)
+    bloch, square = top * jnp.sin(polar) * along, beta**2
+    if order is not None:
+        shift = combine(order, dual(jnp.asarray(stack.lattice))) * unit
+        bloch, square = bloch + shift, square - shift @ (shift + 2 * bloch)
+        is_oblique = (shift != 0).any() & (bloch @ bloch > 1e-24 * top**2)
+        along = jnp.where(is_oblique, bloch / jnp.sqrt(jnp.where(is_oblique, bloch @ bloch, 1)), along)
+    harmonics = tuple(map(tuple, on_basis(series.orders, settings.basis).tolist()))
+    cell = Cell(settings, harmonics, lattice, dual(lattice), bloch, top, beta, square)
+    faces = Face(sign * mean / unit, sign * coefficients / unit)
     return Model(
         layout=layout,
         cell=cell,
         faces=faces,
         sides=_sides(layout, cell, faces, wavenumbers),
         wavenumbers=wavenumbers,
-        densities=layout.physics.relative_densities(wavenumbers, jnp.asarray(stack.densities)),
-        incident=layout.physics.incident(polar, azimuth),
-        last_z=stack._faces.z[-1] / unit,
+        densities=layout.physics.relative_densities((wavenumbers / top).at[0].set(scale), densities),
+        tensors=tensors * np.outer(mirror, mirror) * (scale * unit / top) ** 2,
+        shear_wavenumbers=shear * unit * scale,
+        incident=layout.physics.incident(polar, azimuth)
+        * np.array([1, sign])[: layout.physics.kinds],  # a mirror reverses p
+        along=along,
+        last_z=sign * z[-1] / unit,
         unit=unit,
     )

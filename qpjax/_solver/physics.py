@@ -22,10 +22,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 Field = Complex[Array, "parts modes"]
 Matrix = Complex[Array, "... modes parts cols"]
+Axes = Complex[Array, "... modes kinds parts"]
 
 
 class Frame(NamedTuple):
@@ -51,9 +52,15 @@ class Scalar:
 
     backing: str | None
     parts: ClassVar[int] = 1
+    kinds: ClassVar[int] = 1  # of plane wave in one direction
 
-    def relative_densities(self, wavenumbers: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
+    def relative_densities(self, indices: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
+        """`indices` are the wavenumbers over the top one."""
         return (densities / densities[0].real).astype(complex)
+
+    def plane_waves(self, plane: Plane, along: Float[Array, "2"], k: Array, rate: Array) -> tuple[Axes, Axes]:
+        """Return the amplitudes that users see, and the values, of unit plane waves that go as exp(i rate z)."""
+        return 2 * (jnp.ones_like(rate)[..., None, None],)
 
     def incident(self, polar: Float[Array, ""], azimuth: Float[Array, ""]) -> Complex[Array, "parts polarizations"]:
         """Return the value of each unit incident wave."""
@@ -88,12 +95,12 @@ class Scalar:
         return (1 / density).real
 
 
-def _matrix(*rows: list) -> Matrix:
+def matrix_of(*rows: list) -> Matrix:
     entries = jnp.broadcast_arrays(*(jnp.asarray(entry, complex) for row in rows for entry in row))
     return jnp.stack(entries, axis=-1).reshape(*entries[0].shape, len(rows), -1)
 
 
-def _own_axes(plane: Plane) -> tuple[Array, Array, Array, Array]:
+def own_axes(plane: Plane) -> tuple[Array, Array, Array, Array]:
     """Return the cosine and sine of each order's azimuth, and kappa / top along that direction and across it.
 
     The direction carries no derivative, so that all stays smooth where kappa is zero. Across it kappa is then zero
@@ -105,6 +112,20 @@ def _own_axes(plane: Plane) -> tuple[Array, Array, Array, Array]:
     return cos, sin, (length + cos * dx + sin * dy) / plane.top, (cos * dy - sin * dx) / plane.top
 
 
+def s_and_p(vector: Complex[Array, "... 3"], k: Array, along: Float[Array, "... 2"], is_specular: ArrayLike) -> Axes:
+    """Return the directions of E for a wave vector: s = z x kappa, normalised, and p = s x (direction of travel).
+
+    The specular order, and any other along the normal, takes the direction `along` in place of kappa's.
+    """
+    kappa, direction = vector[..., :2].real, vector / k[..., None]
+    square = (kappa**2).sum(axis=-1, keepdims=True)
+    oblique = (square > 1e-24 * jnp.abs(k[..., None]) ** 2) & ~jnp.asarray(is_specular)[..., None]
+    x, y = jnp.moveaxis(jnp.where(oblique, kappa / jnp.sqrt(jnp.where(oblique, square, 1)), along), -1, 0)
+    s = jnp.stack([-y, x, jnp.zeros_like(x)], axis=-1)
+    s -= direction * (direction * s).sum(axis=-1, keepdims=True)  # zero, but for its derivative along the normal
+    return jnp.stack([s, jnp.cross(s, direction)], axis=-2)
+
+
 @dataclass(frozen=True)
 class Maxwell(Scalar):
     """Light in non-magnetic media. H is scaled so that it is 1 where the incident E is.
@@ -114,14 +135,20 @@ class Maxwell(Scalar):
     """
 
     parts: ClassVar[int] = 3
+    kinds: ClassVar[int] = 2
 
-    def relative_densities(self, wavenumbers: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
-        return (wavenumbers / wavenumbers[0]) ** 2
+    def relative_densities(self, indices: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
+        return indices**2
+
+    def plane_waves(self, plane: Plane, along: Float[Array, "2"], k: Array, rate: Array) -> tuple[Axes, Axes]:
+        vectors = jnp.concatenate([jnp.broadcast_to(plane.kappa, (*rate.shape, 2)), rate[..., None]], axis=-1)
+        axes = s_and_p(vectors, k, along, np.arange(len(plane.kappa)) == 0)
+        return axes, jnp.cross(vectors[..., None, :], axes) / plane.top
 
     def incident(self, polar: Float[Array, ""], azimuth: Float[Array, ""]) -> Complex[Array, "parts polarizations"]:
         """Return H for E along s, and for E along p = s x (direction of travel)."""
         cos, sin = jnp.cos(azimuth), jnp.sin(azimuth)
-        return _matrix([jnp.cos(polar) * cos, -sin], [jnp.cos(polar) * sin, cos], [jnp.sin(polar), 0])
+        return matrix_of([jnp.cos(polar) * cos, -sin], [jnp.cos(polar) * sin, cos], [jnp.sin(polar), 0])
 
     def normal_derivative(self, frame: Frame, density: Complex[Array, "..."], value: Field, flux: Field) -> Field:
         """Return N.grad H.
@@ -145,16 +172,16 @@ class Maxwell(Scalar):
         )
 
     def coefficients(self, plane: Plane, square: Complex[Array, "... modes"], density: Array) -> tuple[Matrix, Matrix]:
-        _, _, along, across = _own_axes(plane)
+        _, _, along, across = own_axes(plane)
         first, second, mixed = square / plane.top**2 + across**2, density - across**2, along * across
         scale = plane.top**2 / density
         return (
-            _matrix([first, -mixed, 0], [-mixed, second, 0], [0, 0, 1]),
-            _matrix([second * scale, mixed * scale, 0], [mixed * scale, first * scale, 0], [0, 0, square]),
+            matrix_of([first, -mixed, 0], [-mixed, second, 0], [0, 0, 1]),
+            matrix_of([second * scale, mixed * scale, 0], [mixed * scale, first * scale, 0], [0, 0, square]),
         )
 
     def state(self, plane: Plane, density: Array, gamma: Complex[Array, "... modes"]) -> tuple[Matrix, Matrix]:
-        cos, sin, along, across = (part[..., None] for part in _own_axes(plane))
+        cos, sin, along, across = (part[..., None] for part in own_axes(plane))
         x, y, z = np.eye(3)
         first, second = cos * x + sin * y, cos * y - sin * x
         rate, scale = (gamma / plane.top)[..., None], (1j / density)[..., None]
@@ -165,22 +192,22 @@ class Maxwell(Scalar):
         return jnp.stack(u, axis=-2), plane.top * jnp.stack(v, axis=-2)
 
     def traces(self, plane: Plane, u: Matrix, v: Matrix) -> tuple[Matrix, Matrix]:
-        cos, sin, along, across = (part[..., None] for part in _own_axes(plane))
+        cos, sin, along, across = (part[..., None] for part in own_axes(plane))
         (u0, u1, u2), (v0, v1, v2) = jnp.moveaxis(u, -2, 0), jnp.moveaxis(v, -2, 0)
         value = u0 - 1j * along * u2, u1 - 1j * across * u2, (1j * (along * v0 + across * v1) - v2) / plane.top
-        return _cartesian(cos, sin, *value), _cartesian(cos, sin, v0, v1, plane.top * u2)
+        return cartesian(cos, sin, *value), cartesian(cos, sin, v0, v1, plane.top * u2)
 
     def observable(self, plane: Plane, density: Array, u: Matrix, v: Matrix) -> Matrix:
         """Return E = i curl H / (top wavenumber times permittivity)."""
-        cos, sin, along, across = (part[..., None] for part in _own_axes(plane))
+        cos, sin, along, across = (part[..., None] for part in own_axes(plane))
         upward = (across * u[..., 0, :] - along * u[..., 1, :]) / density[..., None]
-        return _cartesian(cos, sin, -1j * v[..., 1, :] / plane.top, 1j * v[..., 0, :] / plane.top, upward)
+        return cartesian(cos, sin, -1j * v[..., 1, :] / plane.top, 1j * v[..., 0, :] / plane.top, upward)
 
     def admittance(self, density: Complex[Array, ""]) -> Float[Array, ""]:
         return jnp.ones(())
 
 
-def _cartesian(cos: Array, sin: Array, along: Array, across: Array, upward: Array) -> Matrix:
+def cartesian(cos: Array, sin: Array, along: Array, across: Array, upward: Array) -> Matrix:
     return jnp.stack([cos * along - sin * across, sin * along + cos * across, upward], axis=-2)
 
 

@@ -89,4 +89,4 @@ def _problem(built: object) -> tuple[Stack, PlaneWave]:
 def _with_one_polarization(wave: PlaneWave) -> PlaneWave:
     if wave.polarization is None:
         return wave
-    return to_numpy(PlaneWave(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad, polarization="s"))
+    return to_numpy(PlaneWave(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad, polarization="s", side=wave.side))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.policy import Policy
 from qpjax._accuracy.resolution import Resolution, structure_of
-from qpjax._solver.model import layout_of
+from qpjax._solver.layout import layout_of
 from qpjax._sweep.jobs import Batch, Job
 
 _WIDEST_BAND = 4  # a job shares a resolution only with those that need at most this many times its modes

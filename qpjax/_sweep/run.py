@@ -14,8 +14,9 @@ from qpjax._io.stored.checkpoint import owned
 from qpjax._io.stored.dataset import dataset_of, require_free_names
 from qpjax._io.stored.sweep_checkpoint import SweepCheckpoint
 from qpjax._io.text import FilePath
-from qpjax._problem.arrays import require_x64
-from qpjax._solution.record import Record
+from qpjax._problem.arrays import Numbers, require_x64
+from qpjax._solution.record import Outputs, Record
+from qpjax._solution.resonances import as_band
 from qpjax._solver.sections.curved import Start
 from qpjax._sweep.axes import as_axes, shape_of
 from qpjax._sweep.jobs import Batch, Build, Job, build_all, reason_for
@@ -39,6 +40,8 @@ def sweep(
     interior: bool = True,
     memory_limit: float | None = None,
     progress: bool = True,
+    band: Numbers | None = None,
+    matrix: bool = False,
 ) -> "xarray.Dataset":
     """Return the results at every combination of some parameters, each within `tol`.
 
@@ -52,6 +55,8 @@ def sweep(
         checkpoint: a file that keeps the finished points, from which the same call goes on.
         memory_limit: in bytes, for one solve; by default, what this machine has free.
         progress: whether to show progress on stderr.
+        band: if given, each point also gets its `resonances` in this band.
+        matrix: whether each point also gets its `scattering_matrix`.
 
     Raises:
         ValueError: for bad arguments, or a checkpoint of another sweep.
@@ -59,14 +64,20 @@ def sweep(
     require_x64()
     policy, workers, grid = policy_for(tol, interior, memory_limit), as_executor(executor), as_axes(axes)
     labels = {axis.name: axis.labels for axis in grid}
-    require_free_names(labels)
+    band = None if band is None else as_band(band)
+    require_free_names(labels, band is not None or matrix)
     built, total = build_all(build, grid, policy.tol), math.prod(shape_of(grid))
     policy = replace(policy, is_shared=len(built.jobs) < _MANY)
-    identity = {"tol": policy.tol, "interior": policy.interior, "axes": {a: b.tolist() for a, b in labels.items()}}
+    identity: dict[str, object] = {
+        "tol": policy.tol,
+        "interior": policy.interior,
+        "axes": {a: b.tolist() for a, b in labels.items()},
+    }
+    identity |= {"band": band, "matrix": bool(matrix) or None}
     with owned(checkpoint) as file:
         saved = SweepCheckpoint(file, identity, built.digests)
         with Progress("sweep", total, done=len(saved.records) + len(built.failures), enabled=progress) as shown:
-            results = _Results(saved, built.failures, shown)
+            results = _Results(saved, built.failures, shown, Outputs(policy.tol, policy.interior, band, bool(matrix)))
             try:
                 _solve_all(built.jobs, Planner(policy, results.fail), workers, results)
             finally:
@@ -81,7 +92,8 @@ def sweep(
 class _Results:
     """Where finished and failed jobs go."""
 
-    def __init__(self, saved: SweepCheckpoint, failures: dict[int, str], progress: Progress) -> None:
+    def __init__(self, saved: SweepCheckpoint, failures: dict[int, str], progress: Progress, outputs: Outputs) -> None:
+        self.outputs = outputs
         self._saved, self._failures, self.progress = saved, failures, progress
 
     def is_open(self, job: Job) -> bool:
@@ -112,13 +124,13 @@ def _solve_all(jobs: list[Job], planner: Planner, executor: Executor | None, res
 
 
 def _outcomes(
-    batches: Iterable[Batch], assignment: Assignment, interior: bool, executor: Executor | None
+    batches: Iterable[Batch], assignment: Assignment, outputs: Outputs, executor: Executor | None
 ) -> Generator[tuple[Job, list[Record] | BaseException], None, None]:
     """Yield each job with its records or its error. The jobs of a batch that fails are tried again one by one."""
     again: list[Batch] = []
     starts: dict[Hashable, Start] = {}
     tasks = (
-        (batch, task_for(batch, assignment[batch[0]], interior, {} if is_spread(executor) else starts))
+        (batch, task_for(batch, assignment[batch[0]], outputs, {} if is_spread(executor) else starts))
         for batch in batches
     )
     with contextlib.closing(run_tasks(tasks, executor)) as outcomes:
@@ -130,14 +142,14 @@ def _outcomes(
             else:
                 again += [(job,) for job in batch]
     if again:
-        yield from _outcomes(again, assignment, interior, executor)
+        yield from _outcomes(again, assignment, outputs, executor)
 
 
 def _solve_once(assignment: Assignment, planner: Planner, executor: Executor | None, results: _Results) -> list[Job]:
     """Solve each job at its resolution, and return those that missed the tolerance."""
     missed = set()
     batches = planner.batches(assignment, is_spread(executor))
-    with contextlib.closing(_outcomes(batches, assignment, planner.policy.interior, executor)) as outcomes:
+    with contextlib.closing(_outcomes(batches, assignment, results.outputs, executor)) as outcomes:
         for job, outcome in outcomes:
             if isinstance(outcome, BaseException):
                 results.fail(job, outcome)

@@ -16,7 +16,8 @@ from qpjax._accuracy.memory import reporting_exhaustion
 from qpjax._accuracy.resolution import Resolution
 from qpjax._problem.wave import PlaneWave
 from qpjax._solution.assemble import solution_at
-from qpjax._solution.record import Record, record_of
+from qpjax._solution.record import Outputs, Record, record_of
+from qpjax._solver.layout import layout_of
 from qpjax._solver.sections.curved import Start
 from qpjax._sweep.jobs import Batch
 
@@ -29,28 +30,29 @@ Task = Callable[[], list[list[Record]]]
 Outcomes = Generator[tuple[Batch, list[list[Record]] | BaseException], None, None]
 
 
-def task_for(batch: Batch, resolution: Resolution, interior: bool, starts: dict[Hashable, Start]) -> Task:
+def task_for(batch: Batch, resolution: Resolution, outputs: Outputs, starts: dict[Hashable, Start]) -> Task:
     """Return a picklable call that gives a record for each point of each job.
 
     Each solve starts from the last one of its kind, which it finds in `starts` and replaces there.
     """
     points = [list(job.points.values()) for job in batch]
-    return partial(_solve, [job.problem for job in batch], points, resolution, interior, starts)
+    return partial(_solve, [job.problem for job in batch], points, resolution, outputs, starts)
 
 
 def _solve(
     problems: Problems,
     points: list[list[PlaneWave]],
     resolution: Resolution,
-    interior: bool,
+    outputs: Outputs,
     starts: dict[Hashable, Start],
 ) -> list[list[Record]]:
     records = []
     with jax.enable_x64(True), reporting_exhaustion():  # for this call only, so that a shared worker keeps its settings
         for (stack, wave), served in zip(problems, points):
-            kind = resolution, stack.is_optical
-            solution = solution_at(stack, wave, resolution, interior, starts.pop(kind, None))
-            records.append([record_of(solution, wave) for wave in served])
+            kind = resolution, layout_of(stack), wave.side
+            solution = solution_at(stack, wave, resolution, outputs.interior, starts.pop(kind, None))
+            more = outputs.record_of(stack, wave) if solution.error_estimate <= outputs.tol else {}
+            records.append([record_of(solution, wave) | more for wave in served])
             if solution.error_estimate < 1:
                 starts[kind] = solution._start
     return records

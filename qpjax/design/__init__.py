@@ -2,7 +2,7 @@
 
 from qpjax.design._fit import Fit, fit
 from qpjax.design._limits import Limit, max_curvature, max_depth, max_slope, min_thickness
-from qpjax.design._objectives import match, maximize_absorption, maximize_order, worst_case
+from qpjax.design._objectives import match, maximize_absorption, maximize_order, maximize_photocurrent, worst_case
 from qpjax.design._run import Result, run, run_starts
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "max_slope",
     "maximize_absorption",
     "maximize_order",
+    "maximize_photocurrent",
     "min_thickness",
     "run",
     "run_starts",

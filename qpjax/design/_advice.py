@@ -1,14 +1,11 @@
 """Why a design may be unable to move: a closed order, or a stationary start."""
 
-from collections.abc import Callable
-
 import numpy as np
-from jaxtyping import Array
 
 from qpjax._accuracy.errors import warn
 from qpjax._bie.settings import Order
 from qpjax._solution.solution import Solution
-from qpjax._solution.waves import Waves, as_order
+from qpjax._solution.waves import Outgoing
 from qpjax.design._derivatives import Problem
 from qpjax.design._variables import Vector
 
@@ -17,23 +14,11 @@ _STATIONARY = 1e-10  # a change in the objective, over a whole period or paramet
 Aim = tuple[int, str, Order]  # a problem's place in the list, a side and an order
 
 
-class _WatchedWaves(Waves):
-    """Waves that tell which efficiencies were asked of them."""
-
-    _tell: Callable[[Order], None] | None = None
-
-    def efficiency(self, order: Order) -> Array:
-        if self._tell:
-            self._tell(as_order(order))
-        return super().efficiency(order)
-
-
 def watched(solutions: list[Solution], aims: set[Aim]) -> list[Solution]:
     """Return solutions that add to `aims` each efficiency that is read from them."""
 
-    def side(index: int, name: str) -> Waves:
-        fields = vars(getattr(solutions[index], name))
-        return _WatchedWaves._unchecked(**fields, _tell=lambda order: aims.add((index, name, order)))
+    def side(index: int, name: str) -> Outgoing:
+        return getattr(solutions[index], name)._replace(_on_read=lambda order: aims.add((index, name, order)))
 
     return [
         solution._replace(reflected=side(i, "reflected"), transmitted=side(i, "transmitted"))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from qpjax._bie.settings import Order
-from qpjax._problem.arrays import as_positive, as_real
+from qpjax._problem.arrays import Numbers, as_positive, as_real
+from qpjax._problem.photocurrent import Spectrum, photon_weights
 from qpjax._solution.solution import Solution
-from qpjax._solution.waves import Waves, as_order
+from qpjax._solution.waves import Outgoing, as_order
 
 Solutions = Any  # a Solution, or a list of them: the user knows which from `build`, and a type checker cannot
 Objective = Callable[[Solutions, PyTree], Float[Array, ""]]
@@ -41,15 +42,30 @@ def maximize_absorption(layer: int | None = None) -> Objective:
     Layers count from 0 at the top, or from -1 at the bottom. A lossy half-space absorbs all that enters it.
     """
 
-    def loss(solution: Solution) -> Array:
-        absorbed = solution.absorptance.at[-1].add(solution.transmitted._is_lossy * solution.transmittance)
-        if layer is None:
-            return -absorbed.sum()
-        if layer not in range(-len(absorbed), len(absorbed)):
-            raise ValueError(f"There is no layer {layer!r} among {len(absorbed)}. Count them from 0 at the top.")
-        return -absorbed[int(layer)]
+    return _mean(lambda solution: -_absorbed(solution, layer))
 
-    return _mean(loss)
+
+def maximize_photocurrent(wavelength_um: Numbers, layer: int | None = None, *, spectrum: Spectrum = None) -> Objective:
+    """Return minus the `photocurrent` of a layer, or of all, for a list with a solution at each of these wavelengths.
+
+    It is in mA/cm², and so far larger than the other objectives. Layers count as in `maximize_absorption`.
+    """
+    weights = photon_weights(wavelength_um, spectrum)
+
+    def loss(solutions: Solutions, params: PyTree) -> Array:
+        if len(listed := _listed(solutions)) != len(weights):
+            raise ValueError(f"`build` gives {len(listed)} problems for {len(weights)} wavelengths. Give one for each.")
+        return -jnp.array([_absorbed(solution, layer) for solution in listed]) @ weights
+
+    return loss
+
+
+def _absorbed(solution: Solution, layer: int | None) -> Array:
+    far = -1 - solution.reflected._wave._source
+    absorbed = solution.absorptance.at[far].add(solution.transmitted._is_lossy * solution.transmittance)
+    if layer is not None and layer not in range(-len(absorbed), len(absorbed)):
+        raise ValueError(f"There is no layer {layer!r} among {len(absorbed)}. Count them from 0 at the top.")
+    return absorbed.sum() if layer is None else absorbed[int(layer)]
 
 
 def worst_case(objective: Objective, *, softness: float = 0.01) -> Objective:
@@ -66,7 +82,7 @@ def worst_case(objective: Objective, *, softness: float = 0.01) -> Objective:
     return worst
 
 
-def _side(side: Side) -> Callable[[Solution], Waves]:
+def _side(side: Side) -> Callable[[Solution], Outgoing]:
     if side not in ("reflected", "transmitted"):
         raise ValueError(f'`side` must be "reflected" or "transmitted", but is {side!r}.')
     return operator.attrgetter(side)

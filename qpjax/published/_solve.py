@@ -83,6 +83,8 @@ def _side(value: int, name: str) -> int:
 
 def _require_scope(stack: Stack, wave: PlaneWave) -> None:
     require_valid(stack, wave)
+    if wave.side == "below" or stack.incoherent or stack._media.solids:
+        raise ValueError("The scheme as printed has a wave from above, and coherent fluids only. Use qpjax.solve.")
     if is_traced(stack, wave):
         raise ValueError("The published scheme is forward only, but its input is traced. Use qpjax.solve.")
     lattice, densities = np.asarray(stack.lattice), np.asarray(stack.densities)

@@ -117,6 +117,35 @@ def test_an_output_that_fails_costs_no_other_and_goes_elsewhere(file, monkeypatc
     assert xr.load_dataset(next(tmp_path.glob("qpjax-*/a.nc"))).reflectance.size == 2
 
 
+def test_resonances_and_the_matrix_in_a_solve_a_sweep_and_a_picture(file):
+    file.write_text(MATCHING.replace("polar_deg = [0]", "").replace("= 2,", "= 20,") + "[outputs]\nband = [1, 3]")
+    record = strict_json(qpjax("solve", file, "--json", "--matrix").stdout)
+    assert record["resonances"]["ratio_real"] == [pytest.approx(2.5)] and len(record["matrix"]["ports"]) == 2
+    assert "2.50000000 -" in qpjax("solve", file, "--matrix").stdout
+    qpjax("sweep", file, "--matrix", "-o", "a.nc", "-o", "a.csv")
+    data = xr.load_dataset("a.nc")
+    assert data.resonance_ratio_real.isel(thick=0, pole=0) == pytest.approx(2)
+    entry = data.sel(port_in="above_0_0", port_out="below_0_0")
+    xr.testing.assert_allclose(
+        (entry.matrix_real**2 + entry.matrix_imag**2).drop_vars(["port_in", "port_out"]), data.transmittance
+    )
+    assert "matrix_real[above_0_0 below_0_0]" in Path("a.csv").read_text()
+    qpjax("plot", file, "-o", "bands.png", "--show", "bands")
+
+
+def test_a_sweep_gives_the_photocurrent_behind_an_incoherent_cover(file):
+    layers = '{ index = 1 }, { index = 1.5, thickness = 1e6, incoherent = true }, { index = "4+1i", thickness = 1e4 }'
+    file.write_text(
+        'version = 1\nunit = "nm"\nstack = { kind = "optical", period = 1, backing = "pec" }\n'
+        f'wave = {{ wavelength = 500, polarization = "unpolarized" }}\nlayers = [{layers}]\n'
+        'interfaces = [{ shape = "flat" }, { shape = "flat" }, { shape = "flat" }]\n'
+        "sweep = { wavelength = [280, 1107] }"
+    )
+    record = strict_json(qpjax("sweep", file, "--photocurrent", 2, "--json").stdout)
+    assert record["photocurrent"] == pytest.approx(43.8 * (1 - record["reflectance"][0]), abs=0.05)
+    assert "psi_deg" not in qpjax("solve", file).stdout
+
+
 def test_a_sweep_with_a_failed_point_says_so_and_keeps_the_rest(file):
     file.write_text(MATCHING.replace("[0.25, 0.5]", "[-1, 0.5]"))
     result = qpjax("sweep", file, "--json", code=4)

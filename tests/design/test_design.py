@@ -69,6 +69,15 @@ def test_any_optimizer_finds_the_quarter_wave_coating(optimizer, error):
     assert {len(entries) for entries in result.history.values()} == {result.history["step"][-1] + 1}
 
 
+def test_a_coating_on_a_thick_slide_from_below():
+    def slide(params):
+        faces = map(qp.Surface.flat, [100, 0, -params["d"]])
+        return qp.Stack(1.0, K * jnp.array([1, 1.5, params["n"], 1]), faces, incoherent=[1]), qp.PlaneWave(side="below")
+
+    result = run(slide, optimizer=optax.lbfgs(), steps=60, bounds=(0, {"n": None, "d": 0.3}))
+    assert result.params == pytest.approx(PERFECT, abs=1e-5) and result.value == pytest.approx(0.04)
+
+
 def test_the_best_point_is_returned_and_not_the_last():
     result = run(optimizer=optax.adam(0.1), steps=12)
     assert result.history["value"][-1] > 2 * result.value

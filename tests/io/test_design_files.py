@@ -21,12 +21,19 @@ def designs(tmp_path):
     glass, metal = (qp.Material.from_file(tmp_path / name) for name in ("glass.yml", "metal.csv"))
     wave = qp.PlaneWave(polar_deg=31, azimuth_deg=7)
     coated = [*FACES, qp.Surface.flat(-1)]
+    flats = [qp.Surface.flat(z) for z in (0, -1, -9)]
+    crystals = qp.Anisotropic.uniaxial(glass, 1.6, [1, 0, 1]), qp.Anisotropic(np.diag([2, 3, 4 + 1j]))
     return [
         (qp.Stack(1.1, [10, 20 + 1j / 3, 10], FACES, densities=[1, 2, 3]), wave),
         (qp.Stack.acoustic((1, 2), 500, [343, 1480 - 1j], [1.2, 1e3], FACES, backing="rigid"), wave),
         (qp.Stack.optical([[1, 0], [0.5, 0.9]], 0.6, [1, 2 + 0.1j], FACES, "pec"), qp.PlaneWave(polarization=(1, 2j))),
         (qp.Stack.optical(1, 0.6, [1, 1.5, 2], FACES), qp.PlaneWave(polarization="unpolarized")),
         (qp.Stack.optical(900, 600, [glass, metal, 1.7, metal], coated, unit="nm"), qp.PlaneWave(polarization="p")),
+        (
+            qp.Stack.optical(1, 0.6, [*crystals, 1.5, 1], flats, incoherent=[2]),
+            qp.PlaneWave(polarization="s", side="below"),
+        ),
+        (qp.Stack.acoustic(1, 5, [1, 4, 3, 1], [1, 2, 3, 1], flats, shear_speeds=[None, 2 - 0.1j, 1, None]), wave),
     ]
 
 
@@ -67,7 +74,7 @@ def test_version_1_stays_readable(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [('"version": 1', '"version": 2', "Upgrade"), ("backing", "backin", "backin'"), ("1.1", "NaN", "period")]
+    [('"version": 1', '"version": 3', "Upgrade"), ("backing", "backin", "backin'"), ("1.1", "NaN", "period")]
     + [('"z": -0.1', '"z": 1, "z": -0.1', "repeated"), ("1.1", "[" * 10**5, "nested")],
     ids=["version", "key", "NaN", "repeat", "nesting"],
 )
@@ -94,7 +101,7 @@ def with_one_value_replaced(record):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("which", [1, 2, 4])
+@pytest.mark.parametrize("which", [1, 2, 4, 5, 6])
 def test_fuzzing_gives_a_design_or_a_value_error(tmp_path, designs, which):
     path = tmp_path / "a.json"
     qp.save_design(path, *designs[which])

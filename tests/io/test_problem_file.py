@@ -1,6 +1,7 @@
 """Reading problem files. Nothing here solves a curved stack."""
 
 import codecs
+import re
 import shutil
 from pathlib import Path
 
@@ -253,3 +254,29 @@ def test_a_damaged_file_loads_or_gets_a_message(load, name):
             assert "problem.toml" in str(error)
             refused += 1
     assert 100 < refused < 150 + len(retyped)
+
+
+def test_sides_crystals_solids_and_incoherent_layers(load):
+    tilted = "index = 1.5\nextraordinary = { material = 'data/coating.csv' }\naxis = [1, 0, 'thick']"
+    problem = load(FILM.replace('index = "2 + 0.5i"', tilted).replace('"s"\n', '"s"\nside = "below"\n'))
+    assert problem.stack.indices[1].axis.tolist() == [1, 0, 0.1] and problem.wave.side == "below"
+    assert problem.build(side="above")[1].side == "above"
+    tensor = 'permittivity = [[2, "0.1i", 0], ["-0.1i", 2, 0], [0, 0, 3]]'
+    assert load(FILM.replace('index = "2 + 0.5i"', tensor)).stack.indices[1].permittivity[1, 0] == -0.1j
+    thick = FILM.replace("thick = 0.1", "thick = 10").replace('0.5i"', '0.5i"\nincoherent = true')
+    assert load(thick).stack.incoherent == (1,)
+    sound = FILM.replace("optical", "acoustic").replace('wavelength = 0.8\npolarization = "s"', "frequency_hz = 1e9")
+    sound = sound.replace('index = "2 + 0.5i"', "shear_speed_m_s = 500\nindex = 1.0")
+    sound = re.sub("index = .*", "speed_m_s = 1500\ndensity_kg_m3 = 1000", sound)
+    assert load(sound).stack.shear_speeds == (None, pytest.approx(5e8), None)
+
+
+def test_a_photocurrent_as_a_goal(load):
+    text = FILM.split("[sweep]")[0] + "[sweep]\nwavelength = [0.4, 0.7, 0.9]\npolar_deg = [0, 0]\n[design]\nsteps = 1\n"
+    text += "over_sweep = true\nvary = { thick = [0, 1] }\n"
+    text += 'goals = [{ quantity = "photocurrent", layer = 1, aim = "maximize" }]'
+    design = load(text).design
+    solutions = [qp.solve(*problem) for problem in design["build"](design["params"])]
+    current = float(qp.photocurrent([0.4, 0.7, 0.9], [one.absorptance[1] for one in solutions[::2]]))
+    assert design["objective"](solutions, None) == pytest.approx(-current)
+    assert qp.design.maximize_photocurrent([0.4, 0.7, 0.9], 1)(solutions[::2], None) == pytest.approx(-current)

@@ -112,7 +112,7 @@ def test_the_range_is_what_n_and_k_share(glass):
 
 def test_a_lossy_top_layer_names_lossless(glass):
     with pytest.raises(ValueError, match=r"lossless\(\)"):
-        Stack.optical(1, 0.6, [glass, 1], FLAT)
+        require_valid(Stack.optical(1, 0.6, [glass, 1], FLAT), PlaneWave(polarization="s"))
     stack = Stack.optical(1, 0.6, [glass.lossless(), 1], FLAT)
     np.testing.assert_allclose(stack.wavenumbers[0], 2 * np.pi / 0.6 * glass.index(wavelength_um=0.6).real, rtol=1e-15)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -14,7 +15,9 @@ from qpjax._io.problem_file.source import Value
 from qpjax._io.problem_file.sweep import axes_of
 from qpjax._io.problem_file.table import Table
 from qpjax._io.stored.dataset import MOST_POINTS
+from qpjax._problem.photocurrent import photon_weights
 from qpjax._problem.stack import Stack
+from qpjax._problem.units import METRES, length_unit
 from qpjax._problem.wave import PlaneWave
 from qpjax._solution.solution import Solution
 
@@ -42,13 +45,13 @@ def design_of(root: Table, build: Callable[..., tuple[Stack, PlaneWave]]) -> dic
     points = [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
     for name in set(start) & set(points[0]):
         raise vary.error(name, "It is swept too. Take it out of [sweep], or set over_sweep = false.")
-    terms = [_term(goal, root) for goal in table.tables("goals")]
+    terms = [_term(goal, root, points) for goal in table.tables("goals")]
     steps = table.get("steps", int)
     if steps < 1:
         raise table.error("steps", f"It must be at least 1, but is {steps}.")
     return {
         "build": lambda params: [build(**params, **point) for point in points],
-        "objective": lambda solutions, params: sum(term(each) for each in solutions for term in terms) / len(points),
+        "objective": lambda solutions, params: sum(term(solutions) for term in terms),
         "params": start,
         "optimizer": _optimizer(table),
         "steps": steps,
@@ -79,21 +82,25 @@ def _optimizer(table: Table) -> "optax.GradientTransformation":
     return optax.lbfgs()
 
 
-def _term(goal: Table, root: Table) -> Callable[[Solution], Array]:
-    """Return a goal's part of the objective, as a function of a solution."""
+def _term(goal: Table, root: Table, points: list[dict[str, Value]]) -> Callable[[list[Solution]], Array]:
+    """Return a goal's part of the objective, as a function of the solutions at the points."""
     goal.allow("quantity", "order", "layer", "aim", "weight")
     quantity, weight = _quantity(goal, root), goal.positive("weight", 1.0)
+    values = lambda solutions: jnp.array([quantity(solution) for solution in solutions])
+    if goal.get("quantity") == "photocurrent":
+        weights = _SIGNS[goal.choice("aim", _SIGNS)] * weight * _photon_weights(goal, root, points)
+        return lambda solutions: values(solutions) @ weights
     if isinstance(goal.get("aim"), str):
         sign = _SIGNS[goal.choice("aim", _SIGNS)]
-        return lambda solution: weight * sign * quantity(solution)
+        return lambda solutions: weight * sign * values(solutions).mean()
     target = goal.numbers("aim")
     if not (isinstance(target, float) and 0 <= target <= 1):
         raise goal.error("aim", f'Give "minimize", "maximize" or a share from 0 to 1, not {reprlib.repr(target)}.')
-    return lambda solution: weight * (quantity(solution) - target) ** 2
+    return lambda solutions: weight * ((values(solutions) - target) ** 2).mean()
 
 
 def _quantity(goal: Table, root: Table) -> Callable[[Solution], Array]:
-    name = goal.choice("quantity", (*_SIDES, "absorptance"))
+    name = goal.choice("quantity", (*_SIDES, "absorptance", "photocurrent"))
     goal.allow("quantity", "order" if name in _SIDES else "layer", "aim", "weight")
     if "order" in goal:
         order = goal.get("order", list)
@@ -105,4 +112,14 @@ def _quantity(goal: Table, root: Table) -> Callable[[Solution], Array]:
         if not 1 <= layer <= last:
             raise goal.error("layer", f"The top layer is 0, and those that can absorb are 1 to {last}, not {layer}.")
         return lambda solution: solution.absorptance[layer]
-    return lambda solution: getattr(solution, name).sum()
+    return lambda solution: getattr(solution, name if name in _SIDES else "absorptance").sum()
+
+
+def _photon_weights(goal: Table, root: Table, points: list[dict[str, Value]]) -> np.ndarray:
+    """Return the weight of each point in the current, as a mean over any axes but the wavelength."""
+    if "wavelength" not in points[0]:
+        raise goal.error("quantity", "A photocurrent needs over_sweep = true, and a [sweep] over `wavelength`.")
+    wavelengths, place = np.unique([point["wavelength"] for point in points], return_inverse=True)
+    with goal.blamed("quantity"):
+        weights = photon_weights(wavelengths * METRES[length_unit(root.get("unit"))] / METRES["um"], None)
+    return weights[place] * len(wavelengths) / len(points)

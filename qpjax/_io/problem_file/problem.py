@@ -17,7 +17,7 @@ from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 
 VERSION = 1
-_KEYS = ("version", "unit", "tol", "parameters", "stack", "wave", "layers", "interfaces", "sweep", "design")
+_KEYS = ("version", "unit", "tol", "parameters", "stack", "wave", "layers", "interfaces", "sweep", "design", "outputs")
 
 
 def load(path: FilePath) -> "ProblemFile":
@@ -82,6 +82,13 @@ class ProblemFile:
     def axes(self) -> dict[str, list[Value]]:
         """The [sweep] table, for `sweep(problem.build, problem.axes)`."""
         return axes_of(self._root)
+
+    @property
+    def outputs(self) -> dict[str, Value]:
+        """The [outputs] table: any of `band`, `matrix` and `photocurrent`."""
+        table = self._root.table("outputs", {}).allow("band", "matrix", "photocurrent")
+        kinds = {"matrix": bool, "photocurrent": int}
+        return {key: table.get(key, kinds[key]) if key in kinds else table.numbers(key) for key in table.data}
 
     @property
     def design(self) -> dict[str, Value]:

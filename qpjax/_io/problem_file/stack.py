@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from qpjax._io.problem_file.interfaces import period_of, surfaces_of
 from qpjax._io.problem_file.source import Value
 from qpjax._io.problem_file.table import Table
+from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import as_complex
 from qpjax._problem.material import Material
 from qpjax._problem.stack import Stack
@@ -12,39 +13,43 @@ from qpjax._problem.units import METRES, length_unit
 from qpjax._problem.wave import PlaneWave
 
 MOST_INTERFACES = 2000
-POLARIZATIONS = ("s", "p", "unpolarized")
+WORDS = {
+    "polarization": ("s", "p", "unpolarized"),
+    "side": ("above", "below"),
+}  # that keys of [wave] take in place of numbers
 
-_ANGLES = ("polar_deg", "azimuth_deg")
+_DIRECTION = ("polar_deg", "azimuth_deg", "side")
+_COMMON = ("name", "thickness", "incoherent")
+_MATERIAL = ("material", "material_unit", "lossless")
 _WAVE_KEYS = {"scalar": (), "acoustic": ("frequency_hz",), "optical": ("wavelength", "polarization")}
 _LAYER_KEYS = {
     "scalar": ("wavenumber", "density"),
-    "acoustic": ("speed_m_s", "density_kg_m3"),
-    "optical": ("index", "material", "material_unit", "lossless"),
+    "acoustic": ("speed_m_s", "density_kg_m3", "shear_speed_m_s"),
+    "optical": ("index", *_MATERIAL, "extraordinary", "axis", "permittivity"),
 }
 
 
 def wave_keys(root: Table) -> tuple[str, ...]:
-    return *_WAVE_KEYS[_kind(root)], *_ANGLES
+    return *_WAVE_KEYS[_kind(root)], *_DIRECTION
 
 
 def problem_of(root: Table, changes: Mapping[str, Value]) -> tuple[Stack, PlaneWave]:
     """Return the stack and the wave, with `changes` in place of those keys of [wave]."""
     table = root.table("wave", {}).allow(*wave_keys(root))
-    read = lambda key: _polarization(table) if key == "polarization" else table.numbers(key)
-    keys = [key for key in wave_keys(root) if key in table or key not in _ANGLES]
-    values = {key: read(key) for key in keys} | dict(changes)
+    keys = [key for key in wave_keys(root) if key in table or key not in _DIRECTION]
+    values = {key: wave_value(table, key) for key in keys} | dict(changes)
     stack = _stack(root, values)
     with table.blamed():
-        return stack, PlaneWave(**{key: values.get(key) for key in (*_ANGLES, "polarization")})
+        return stack, PlaneWave(**{key: values[key] for key in (*_DIRECTION, "polarization") if key in values})
 
 
 def _kind(root: Table) -> str:
     return root.table("stack").allow("kind", "period", "backing").choice("kind", _WAVE_KEYS)
 
 
-def _polarization(wave: Table) -> Value:
-    is_pair = isinstance(wave.data.get("polarization"), list)
-    return wave.numbers("polarization") if is_pair else wave.choice("polarization", POLARIZATIONS)
+def wave_value(table: Table, key: str) -> Value:
+    is_word = key in WORDS and not (key == "polarization" and isinstance(table.data.get(key), list))
+    return table.choice(key, WORDS[key]) if is_word else table.numbers(key)
 
 
 def _stack(root: Table, wave: Mapping[str, Value]) -> Stack:
@@ -52,18 +57,24 @@ def _stack(root: Table, wave: Mapping[str, Value]) -> Stack:
     with root.blamed("unit"):
         metres = METRES[length_unit(unit)]
     backing = table.choice("backing", ("pec",) if kind == "optical" else ("rigid", "soft"), None)
-    layers = [layer.allow("name", "thickness", *_LAYER_KEYS[kind]) for layer in root.tables("layers")]
+    layers = [layer.allow(*_COMMON, *_LAYER_KEYS[kind]) for layer in root.tables("layers")]
     faces = root.tables("interfaces")
     _require_counts(root, layers, len(faces), backing)
     period = period_of(table, faces, unit)
     shared = {"period": period, "interfaces": surfaces_of(faces, layers, period, unit), "backing": backing}
+    shared["incoherent"] = [j for j, layer in enumerate(layers) if layer.get("incoherent", bool, False)]
     make: Callable[..., Stack] = Stack
     if kind == "optical":
-        make, media = Stack.optical, {"wavelength": wave["wavelength"], "indices": [*map(_index, layers)], "unit": unit}
+        make, media = (
+            Stack.optical,
+            {"wavelength": wave["wavelength"], "indices": [*map(_medium, layers)], "unit": unit},
+        )
     elif kind == "acoustic":
         make, media = Stack.acoustic, {"frequency": wave["frequency_hz"]}
         media["speeds"] = [_number(layer, "speed_m_s") / metres for layer in layers]
         media["densities"] = [_number(layer, "density_kg_m3") for layer in layers]
+        shear = "shear_speed_m_s"
+        media["shear_speeds"] = [_number(layer, shear) / metres if shear in layer else None for layer in layers]
     else:
         media = {"wavenumbers": [_number(layer, "wavenumber") for layer in layers]}
         if any("density" in layer for layer in layers):
@@ -92,11 +103,25 @@ def _number(layer: Table, key: str) -> Value:
         return as_complex(value, key, 0)
 
 
+def _medium(layer: Table) -> Value:
+    if "permittivity" in layer:
+        tensor = layer.allow(*_COMMON, "permittivity").numbers("permittivity")
+        with layer.blamed("permittivity"):
+            return Anisotropic(tensor)
+    if "extraordinary" not in layer and "axis" not in layer:
+        return _index(layer)
+    has_table = isinstance(layer.get("extraordinary"), dict)
+    second = _index(layer.table("extraordinary").allow(*_MATERIAL)) if has_table else _number(layer, "extraordinary")
+    first, axis = _index(layer), layer.numbers("axis")
+    with layer.blamed():
+        return Anisotropic.uniaxial(first, second, axis)
+
+
 def _index(layer: Table) -> Value:
     if ("index" in layer) == ("material" in layer):
         raise layer.error(None, "Give either `index`, a number, or `material`, the path of a file.")
     if "index" in layer:
-        return _number(layer.allow("name", "thickness", "index"), "index")
+        return _number(layer.allow(*_COMMON, "index", "extraordinary", "axis"), "index")
     name, unit = layer.get("material", str), layer.get("material_unit", str, None)
     with layer.blamed("material"):
         material = layer.source.read(Material.from_file, name, unit=unit)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpjax._io.problem_file.source import Value
-from qpjax._io.problem_file.stack import POLARIZATIONS, wave_keys
+from qpjax._io.problem_file.stack import wave_keys, wave_value
 from qpjax._io.problem_file.table import Table
 from qpjax._io.stored.dataset import MOST_POINTS
 
@@ -24,9 +24,7 @@ def _values(table: Table, key: str) -> list[Value]:
         return _range(table.table(key).allow("start", "stop", "count"))
     if not (isinstance(given, list) and given):
         raise table.error(key, "Give a list of values, or a range such as { start = 0, stop = 60, count = 13 }.")
-    entries = [replace(table, data={key: value}) for value in given]
-    is_name = lambda entry: key == "polarization" and not isinstance(entry.data[key], list)
-    return [entry.choice(key, POLARIZATIONS) if is_name(entry) else entry.numbers(key) for entry in entries]
+    return [wave_value(replace(table, data={key: value}), key) for value in given]
 
 
 def _range(table: Table) -> list[Value]:

@@ -18,6 +18,7 @@ FORMAT_VERSION = 1
 MOST_POINTS = 100_000
 ORDERS = ("order_m", "order_n")
 INNER_DIMENSIONS = ("layer", *ORDERS, "component")
+ADDED_DIMENSIONS = ("pole", "port_out", "port_in")  # of resonances and scattering matrices
 
 _NUMBERS = ("reflectance", "transmittance", "error_estimate", "flux_error")
 _OPTICAL_NUMBERS = ("psi_deg", "delta_deg")
@@ -28,9 +29,9 @@ _TAKEN |= {f"{side}_{name}" for side in SIDES for name in _PER_ORDER}
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # the inner dimensions, and an array with a row a point
 
 
-def require_free_names(axes: Iterable[str]) -> None:
+def require_free_names(axes: Iterable[str], has_added: bool) -> None:
     for name in axes:
-        if name in _TAKEN:
+        if name in _TAKEN or (has_added and (name in ADDED_DIMENSIONS or name.startswith(("resonance_", "matrix_")))):
             raise ValueError(f"An axis is named {name!r}, and so is a part of the result. Rename the axis.")
 
 
@@ -49,10 +50,8 @@ def dataset_of(
     variables["failure"] = (), np.array([failures.get(index, "") for index in range(len(rows))], object)
     coordinates: dict[str, Json] = dict(axes)
 
-    layers = max(len(row.get("absorptance", ())) for row in rows)
-    if layers:
-        padded = [[*row.get("absorptance", ()), *[np.nan] * layers][:layers] for row in rows]
-        variables["absorptance"], coordinates["layer"] = (("layer",), np.array(padded)), np.arange(layers)
+    if (absorptance := _padded([row.get("absorptance", ()) for row in rows])).size:
+        variables["absorptance"], coordinates["layer"] = (("layer",), absorptance), np.arange(absorptance.shape[1])
 
     orders = [[0, 0], *itertools.chain(*(row[side]["orders"] for row in records.values() for side in SIDES))]
     low, high = np.min(orders, axis=0), np.max(orders, axis=0)
@@ -63,9 +62,35 @@ def dataset_of(
         found = _per_order([row.get(side) for row in rows], low, high, is_optical)
         variables |= {f"{side}_{name}": variable for name, variable in found.items()}
 
+    if any("resonances" in row for row in rows):
+        for name in ("ratio_real", "ratio_imag", "q"):
+            variables[f"resonance_{name}"] = (
+                ("pole",),
+                _padded([row.get("resonances", {}).get(name, ()) for row in rows]),
+            )
+    if ports := sorted({port for row in rows for port in row.get("matrix", {}).get("ports", ())}):
+        coordinates |= dict.fromkeys(ADDED_DIMENSIONS[1:], ports)
+        variables |= {
+            f"matrix_{part}": (ADDED_DIMENSIONS[1:], _matrices(rows, ports, part)) for part in ("real", "imag")
+        }
+
     data = {name: (names + inner, array.reshape(shape + array.shape[1:])) for name, (inner, array) in variables.items()}
     attributes = {"format": "qpjax.sweep", "version": FORMAT_VERSION, "qpjax_version": __version__, "tol": tol}
     return xarray.Dataset(data, coordinates, attributes)
+
+
+def _padded(rows: list[list[float]]) -> np.ndarray:
+    width = max(map(len, rows))
+    return np.array([[*row, *[np.nan] * (width - len(row))] for row in rows])
+
+
+def _matrices(rows: list[Record], ports: list[str], part: str) -> np.ndarray:
+    array = np.full((len(rows), len(ports), len(ports)), np.nan)
+    for matrix, row in zip(array, rows):
+        if row:
+            places = np.searchsorted(ports, row["matrix"]["ports"])
+            matrix[np.ix_(places, places)] = row["matrix"][part]
+    return array
 
 
 def _per_order(sides: list[Json], low: np.ndarray, high: np.ndarray, is_optical: bool) -> Variables:

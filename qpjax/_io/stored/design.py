@@ -8,6 +8,7 @@ from jaxtyping import Array
 from qpjax._io.stored.envelope import DESIGN, Json, fields, reading_stored, surface_from, surface_record, write_stored
 from qpjax._io.text import FilePath
 from qpjax._numerics.trees import is_traced
+from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import as_list, as_real
 from qpjax._problem.checks import require_valid
 from qpjax._problem.dispersion import FIXED_LENGTHS, FORMULAS, Formula, Table
@@ -22,6 +23,8 @@ _KINDS: dict[str, tuple[Json, tuple[str, ...]]] = {
     "acoustic": (Stack.acoustic, ("frequency", "speeds", "densities")),
     "optical": (Stack.optical, ("wavelength", "indices", "unit")),
 }
+_ADDED_KEYS = ("incoherent", "shear_speeds")  # in version 2
+_UNIAXIAL_KEYS = ("ordinary", "extraordinary", "axis")
 _WAVE_KEYS = ("polar_rad", "azimuth_rad", "polarization")
 
 
@@ -32,16 +35,30 @@ def save_design(path: FilePath, stack: Stack, wave: PlaneWave) -> None:
     require_valid(stack, wave)
     kind = "optical" if stack.is_optical else "acoustic" if hasattr(stack, "speeds") else "scalar"
     record = {"kind": kind} | {key: getattr(stack, key) for key in ("period", "backing", *_KINDS[kind][1])}
-    materials = list(dict.fromkeys(x for x in record.get("indices", ()) if isinstance(x, Material)))
+    materials: list[Material] = []
     if stack.is_optical:
-        record["indices"] = [{"material": materials.index(x)} if isinstance(x, Material) else x for x in stack.indices]
+        record["indices"] = [_index_record(index, materials) for index in stack.indices]
+    added = {key: value for key in _ADDED_KEYS if (value := getattr(stack, key, None))}
+    side = {"side": wave.side} if wave.side == "below" else {}
     contents = {
-        "stack": record,
-        "wave": {key: getattr(wave, key) for key in _WAVE_KEYS},
+        "stack": record | added,
+        "wave": {key: getattr(wave, key) for key in _WAVE_KEYS} | side,
         "interfaces": [surface_record(surface) for surface in stack.interfaces],
         "materials": [_material_record(material) for material in materials],
     }
-    write_stored(path, DESIGN, contents)
+    write_stored(path, DESIGN, contents, 2 if added or side or stack._media.crystals else 1)
+
+
+def _index_record(index: Array | Material | Anisotropic | None, materials: list[Material]) -> Json:
+    """Return an index as it is stored. A material is stored once, in `materials`."""
+    if isinstance(index, Material):
+        materials += [index] * (index not in materials)
+        return {"material": materials.index(index)}
+    if not isinstance(index, Anisotropic):
+        return index
+    if index.axis is None:
+        return {"permittivity": index.permittivity}
+    return {key: _index_record(getattr(index, key), materials) for key in _UNIAXIAL_KEYS}
 
 
 def load_design(path: FilePath) -> tuple[Stack, PlaneWave]:
@@ -51,7 +68,8 @@ def load_design(path: FilePath) -> tuple[Stack, PlaneWave]:
         interfaces = [surface_from(x) for x in as_list(record["interfaces"], "interfaces", "surfaces")]
         materials = [_material(x) for x in as_list(record["materials"], "materials", "materials")]
         stack = _stack(record["stack"], interfaces, materials)
-        wave = PlaneWave(**{key: _number(x) for key, x in fields(record["wave"], "the wave", _WAVE_KEYS).items()})
+        given = fields(record["wave"], "the wave", _WAVE_KEYS, ("side",))
+        wave = PlaneWave(**{key: _number(x) for key, x in given.items()})
         require_valid(stack, wave)
         return stack, wave
 
@@ -61,7 +79,10 @@ def _stack(record: Json, interfaces: list[Surface], materials: list[Material]) -
     if kind not in _KINDS:
         raise ValueError(f"the stack's kind is {reprlib.repr(kind)}. Use one of {list(_KINDS)}.")
     constructor, keys = _KINDS[str(kind)]
-    arguments = {key: _number(x) for key, x in fields(record, "the stack", ("period", "backing", *keys)).items()}
+    fields(record, "the stack", ("period", "backing", *keys), _ADDED_KEYS if kind == "acoustic" else _ADDED_KEYS[:1])
+    arguments = {key: _number(x) for key, x in record.items()}
+    if "shear_speeds" in arguments:
+        arguments["shear_speeds"] = list(map(_number, as_list(arguments["shear_speeds"], "shear_speeds", "speeds")))
     if "indices" in arguments:
         arguments["indices"] = [_index(x, materials) for x in as_list(arguments["indices"], "indices", "indices")]
     return constructor(interfaces=interfaces, **arguments)
@@ -79,6 +100,12 @@ def _number(value: Json) -> Json:
 
 
 def _index(value: Json, materials: list[Material]) -> Json:
+    if isinstance(value, dict) and "permittivity" in value:
+        return Anisotropic(_number(fields(value, "a crystal", ("permittivity",))["permittivity"]))
+    if isinstance(value, dict) and "axis" in value:
+        return Anisotropic.uniaxial(
+            **{k: _index(x, materials) for k, x in fields(value, "a crystal", _UNIAXIAL_KEYS).items()}
+        )
     if not (isinstance(value, dict) and "material" in value):
         return _number(value)
     place = fields(value, "an index", ("material",))["material"]

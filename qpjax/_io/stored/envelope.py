@@ -14,10 +14,10 @@ from qpjax._problem.surface import Surface
 
 Json = Any  # what `json` gives, before it is checked
 
-VERSION = 1
 MAX_BYTES = 32 * 2**20
 SURFACE, DESIGN = "qpjax.surface", "qpjax.design"
 
+_NEWEST = {SURFACE: 1, DESIGN: 2}  # Version 2 adds keys. A design that needs none is still written as version 1.
 _SURFACE_KEYS = ("z", "orders", "cos", "sin")
 _READERS = {SURFACE: "Surface.from_file", DESIGN: "qpjax.load_design"}
 
@@ -27,9 +27,9 @@ def is_stored(path: FilePath) -> bool:
     return str(path).lower().endswith(".json")
 
 
-def write_stored(path: FilePath, kind: str, record: dict[str, Json]) -> None:
+def write_stored(path: FilePath, kind: str, record: dict[str, Json], version: int = 1) -> None:
     """Write a record whose values may be arrays. `kind` is SURFACE or DESIGN."""
-    entries = {"format": kind, "version": VERSION, **record}
+    entries = {"format": kind, "version": version, **record}
     lines = (f'  "{key}": {json.dumps(value, default=_listed)}' for key, value in entries.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > MAX_BYTES:
@@ -69,9 +69,9 @@ def _opened(text: str, kind: str) -> dict[str, Json]:
         cure = f"Read it with {_READERS[str(found)]}." if str(found) in _READERS else "Give a file that qpjax saved."
         raise ValueError(f"its format is {reprlib.repr(found)}, not {kind!r}. {cure}")
     version = record.pop("version", None)
-    if type(version) is not int or version != VERSION:
-        cure = "Upgrade qpjax." if type(version) is int and version > VERSION else "Mend it, or save it again."
-        raise ValueError(f"its version is {reprlib.repr(version)}, and this qpjax reads {VERSION}. {cure}")
+    if type(version) is not int or not 1 <= version <= _NEWEST[kind]:
+        cure = "Upgrade qpjax." if type(version) is int and version > 0 else "Mend it, or save it again."
+        raise ValueError(f"its version is {reprlib.repr(version)}, and this qpjax reads up to {_NEWEST[kind]}. {cure}")
     return record
 
 
@@ -82,9 +82,9 @@ def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     return record
 
 
-def fields(record: Json, name: str, keys: tuple[str, ...]) -> dict[str, Json]:
+def fields(record: Json, name: str, keys: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Json]:
     """Return `record` if it has just these keys, so that a misspelt one is never passed over."""
-    if not isinstance(record, dict) or set(record) != set(keys):
+    if not isinstance(record, dict) or set(record) - set(optional) != set(keys):
         found = list(record)[:12] if isinstance(record, dict) else reprlib.repr(record)
         raise ValueError(f"{name} must have the keys {list(keys)}, but has {found}.")
     return record

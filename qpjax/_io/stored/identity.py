@@ -10,7 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.dispersion import Formula, Table
+from qpjax._problem.material import Material
 from qpjax._problem.media import Acoustic, Optical
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
@@ -30,17 +32,29 @@ def _curve(curve: Table | Formula | None) -> str:
     return "None" if curve is None else _node("Table", (), *"***")
 
 
+def _medium(medium: object) -> str:
+    if isinstance(medium, Anisotropic):
+        return _node("Anisotropic", (), _medium(medium.ordinary), _medium(medium.extraordinary))
+    return _node("Material", (), _curve(medium._n), _curve(medium._k), "*") if isinstance(medium, Material) else "*"
+
+
 def _outline(part: Stack | PlaneWave) -> str:
     if isinstance(part, PlaneWave):
-        return _node("PlaneWave", (part.is_unpolarized,), "*", "*", "None" if part._pair is None else "*")
+        return _node(
+            "PlaneWave",
+            (part.is_unpolarized, *["below"] * (part.side == "below")),
+            "*",
+            "*",
+            "None" if part._pair is None else "*",
+        )
     media = part._media
     if isinstance(media, Optical):
-        materials = [_node("Material", (), _curve(one._n), _curve(one._k), "*") for one in media.materials]
+        materials = list(map(_medium, media.materials))
         filling = _node("Optical", (media.sources, media.unit), "*", "*", _tuple(materials))
     else:
-        filling = _node("Acoustic", (), *"***") if isinstance(media, Acoustic) else _node("Scalar", (), *"**")
+        filling = _node("Acoustic", media.solids, *"***") if isinstance(media, Acoustic) else _node("Scalar", (), *"**")
     faces = _node("Faces", (part._faces.orders,), *"***")
-    return _node("Stack", (part.backing, part._period_ndim), "*", filling, faces)
+    return _node("Stack", (part.backing, part._period_ndim, *part.incoherent), "*", filling, faces)
 
 
 def _shapes(tree: PyTree) -> list[tuple[int, ...]]:

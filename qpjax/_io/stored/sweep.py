@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qpjax._io.atomic import atomic_path
-from qpjax._io.stored.dataset import INNER_DIMENSIONS, ORDERS
+from qpjax._io.stored.dataset import ADDED_DIMENSIONS, INNER_DIMENSIONS, ORDERS
 from qpjax._io.text import FilePath
 
 if TYPE_CHECKING:
@@ -52,7 +52,8 @@ def _as_csv(dataset: "xarray.Dataset") -> str:
 
 def _columns(dataset: "xarray.Dataset") -> Iterator[tuple[str, list[object]]]:
     used = dict.fromkeys(name for variable in dataset.data_vars.values() for name in variable.dims)
-    axes = {name: dataset.sizes[name] for name in used if name not in INNER_DIMENSIONS}
+    added = ADDED_DIMENSIONS if any(str(name).startswith(("resonance_", "matrix_")) for name in dataset) else ()
+    axes = {name: dataset.sizes[name] for name in used if name not in INNER_DIMENSIONS + added}
     labels = [name for name, coordinate in dataset.coords.items() if set(coordinate.dims) <= set(axes)]
     for name in [*labels, *dataset.data_vars]:
         variable = dataset[name].variable

@@ -17,6 +17,7 @@ from qpjax._numerics.programs import Effort, program
 from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
 from qpjax._solution.fields import zones
+from qpjax._solution.fields.coupled import in_coupled_layers
 from qpjax._solution.fields.derivatives import Quantity, ZDerivatives, grid_face_of
 from qpjax._solution.fields.places import Places, fractions_of, locate
 from qpjax._solution.fields.rule import TAYLOR_TERMS, Rule
@@ -87,7 +88,10 @@ def _z_derivatives(
 ) -> ZDerivatives:
     """Return the series of the quantity on one side of a face. In the top layer, that is of the scattered field."""
     (face, below), modes, grid_face = job, cell.mesh.modes, grid_face_of(cell, relief)
-    traces = jnp.pad(source.traces[face], [(0, 0), (0, 0), (0, len(modes) - source.traces.shape[-1])])
+    traces = jnp.pad(
+        source.traces[face, : source.model.layout.physics.parts],
+        [(0, 0), (0, 0), (0, len(modes) - source.traces.shape[-1])],
+    )
     frame, density = frame_of(cell, relief, modes), source.model.densities[face + below]
     flux = source.model.layout.physics.normal_derivative(frame, density, traces[:, 0], traces[:, 1])
     value, flux = frame.to_nodes(jnp.stack([traces[:, 0], flux]))
@@ -153,6 +157,7 @@ def _incident(source: _Source, quantity: Quantity, points: _Points) -> Values:
 def _total(source: _Source, rule: Rule, quantity: Quantity, points: _Points) -> Values:
     layout = source.model.layout
     jobs = np.array([(face, below) for face in range(layout.faces) for below in (0, 1) if face + below < layout.layers])
+    jobs = jobs[~np.isin(jobs.sum(axis=1), layout.coupled)]
     incident = _incident(source, quantity, points)
 
     @jax.checkpoint
@@ -161,7 +166,11 @@ def _total(source: _Source, rule: Rule, quantity: Quantity, points: _Points) -> 
             points.layer == job.sum(), incident.shape[-1], partial(_share, source, rule, quantity, points, job)
         )
 
-    return jax.lax.scan(lambda total, job: (total + share(job), None), incident, jobs)[0]
+    total = jax.lax.scan(lambda total, job: (total + share(job), None), incident, jobs)[0]
+    if not layout.coupled:
+        return total
+    flattened = (leaf.reshape(-1, *leaf.shape[2:]) for leaf in points[:3])
+    return total + in_coupled_layers(source.model, source.traces, quantity, *flattened).reshape(total.shape)
 
 
 @program(Effort.FULL)

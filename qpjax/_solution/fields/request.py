@@ -60,7 +60,7 @@ def _evaluate_batch(
 ) -> Complex[Array, "... points cols"]:
     batch, jones = interior.traces.shape[:-5], to_numpy(wave).jones
     source = (interior.model, interior.traces, np.ones((*batch, 1), complex) if jones is None else jones)
-    rule = rule_of(interior.resolution)
+    rule = rule_of(interior.resolution._plan, interior.model.cell.settings)
     one = lambda model, traces, jones: evaluate(model, traces, jones, chunks, np.int64(count), rule, quantity)
     if not batch:
         return _first(one(*source), count)
@@ -78,11 +78,15 @@ def field_at(
             "and average their intensities."
         )
     points = _as_points(points)
-    count = prod(points.shape[:-1])
-    chunks = _in_chunks(points.reshape(count, 3), is_eager=not is_traced(points, interior, wave))
+    count, mirror = prod(points.shape[:-1]), np.array([1, 1, 1 + 2 * wave._source])  # as the model is mirrored
+    chunks = _in_chunks(points.reshape(count, 3) * mirror, is_eager=not is_traced(points, interior, wave))
     field = partial(_evaluate_batch, wave=wave, chunks=chunks, count=count, quantity=quantity)
     if refiner is not None:
         places = None if is_traced(chunks, wave) else _known_places(interior, chunks, count)
         interior = refiner.interior_for(interior, places, field)
     own = (3,) * ((wave.jones is not None) + quantity.gradient)
-    return field(interior).reshape(interior.traces.shape[:-5] + points.shape[:-1] + own)
+    values = field(interior).reshape(interior.traces.shape[:-5] + points.shape[:-1] + own)
+    if wave.side == "above":
+        return values
+    signs = np.ones(()) if wave.jones is None else mirror if quantity.curl else -mirror  # H is an axial vector
+    return values * (signs[..., None] * mirror if quantity.gradient else signs)

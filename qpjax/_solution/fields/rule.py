@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from qpjax._accuracy.plan import fft_size, series_terms, stretch_of
-from qpjax._accuracy.resolution import Resolution
+from qpjax._accuracy.plan import Plan, fft_size, series_terms, stretch_of
 from qpjax._bie.mesh import nominal_lattice
 from qpjax._bie.quadrature import polar_nodes, window_radius
 from qpjax._bie.settings import PolarRule, Settings
@@ -42,14 +41,13 @@ def near_rule(settings: Settings) -> Stencil:
     return stencil_of(polar_nodes(settings.polar, settings.cut, False), settings, radius, settings.stencil)
 
 
-def rule_of(resolution: Resolution) -> Rule:
+def rule_of(plan: Plan, settings: Settings) -> Rule:
     """Return a rule whose own error is below that of the traces.
 
     Derivatives of the field have wider spectra than the traces, so there are more modes and nodes
     than in the solve. The polar rule is finer too: on a slope the kernel's peak is narrow, and lies
     to one side of the target.
     """
-    settings, plan = resolution._settings, resolution._plan
     if not settings.basis:
         return Rule(settings, 0.0, 0.0)
     digits, stretch, modes = plan.digits, stretch_of(plan), 1.2 * settings.modes

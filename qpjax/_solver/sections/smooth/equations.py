@@ -81,7 +81,7 @@ class Equations:
         x *= self.phases
         given = jax.vmap(traces)(junctions, reliefs, x)
         identities, outputs = self.potentials.apply(
-            given.reshape(-1, *x.shape[1:]), partial(link, self.spans, excitation)
+            given.reshape(-1, *x.shape[1:]), partial(link, self.model.layout, self.spans, excitation * self.phases)
         )
         rows = jax.vmap(Junction.rows)(junctions, identities.reshape(given.shape))
         if self.model.layout.is_wall[self.model.layout.curved[-1]]:

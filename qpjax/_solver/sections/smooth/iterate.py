@@ -29,10 +29,10 @@ def _residual(
 def iterate(
     equations: Equations,
     preconditioner: Preconditioner,
-    excitation: Excitation,
-    guess: Complex[Array | np.ndarray, "faces parts 2 modes"],
     kept: Bool[Array | np.ndarray, " modes"],
     tol: Float[ArrayLike, ""],
+    excitation: Excitation,
+    guess: Complex[Array | np.ndarray, "faces parts 2 modes"],
 ) -> Scattering:
     """Return the answer on the `kept` modes, by GMRES from a `guess` at the scaled unknowns."""
     model, spans = equations.model, equations.spans

@@ -38,12 +38,12 @@ def _flat_row(model: Model, orders: Orders, kappa: Array, links: Array, face: In
         across = jnp.where(sides.overlaps.reshape(2, 1, 1, 1, 1), across, 0)
     frame = Frame(kappa[:, None], 0.0, 0.0, jnp.asarray, jnp.asarray)
     junction = pick(junctions_of(model), face)
-    return block_row(model.layout.physics, frame, junction, blocks(sides, sides), across, _DAMPING * links[1 + index])
+    return block_row(model.layout.physics, frame, junction, blocks(sides, sides), across, _DAMPING * links[index])
 
 
 def curved_row(
     model: Model,
-    links: Complex[Array, "ends 2 parts parts modes"],
+    links: Complex[Array, "sides 2 parts parts modes"],
     modes: Int[np.ndarray, "modes 2"],
     strides: tuple[int, int],
     kernels_of: Callable[[Int[Array, ""]], tuple[Array, dict[Pairing, Weights]]],
@@ -67,7 +67,7 @@ def curved_row(
 
     frame = frame_of(cell, relief_of(cell, pick(model.sides, index[0]).face, cell.mesh.counts), modes)
     junction, (own, across) = pick(junctions_of(model), face), jax.lax.map(blocks, index)
-    return block_row(model.layout.physics, frame, junction, own, across, links[1 + index, ..., : len(modes)])
+    return block_row(model.layout.physics, frame, junction, own, across, links[index, ..., : len(modes)])
 
 
 class Preconditioner(NamedTuple):
@@ -98,7 +98,7 @@ def scales_of(model: Model) -> Float[Array, "faces 1 2 modes"]:
 
 def preconditioner_of(equations: Equations) -> Preconditioner:
     """Return the preconditioner of equations whose grid is not shifted. They must carry no derivative."""
-    model, links, potentials = equations.model, equations.spans.links, equations.potentials
+    model, links, potentials = equations.model, equations.spans.of_sides(equations.model.layout), equations.potentials
     cell, faces = model.cell, len(model.layout.curved)
     low = cell.mesh.orders_within(cell.settings.factored) if cell.settings.factored else cell.mesh.modes[:0]
     high, curved, flat = cell.mesh.modes[len(low) :], None, None

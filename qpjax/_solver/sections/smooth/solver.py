@@ -11,9 +11,9 @@ import numpy as np
 from qpjax._bie.rules import Rules, rules_of
 from qpjax._numerics.derivatives import differentiated_as
 from qpjax._numerics.programs import Effort, program
-from qpjax._numerics.trees import constant, is_traced
+from qpjax._numerics.trees import constant, is_traced, to_numpy
 from qpjax._solver.model import Model
-from qpjax._solver.sections.curved import EXACT, ROUNDING, Answers, Start, Task, mixed
+from qpjax._solver.sections.curved import EXACT, ROUNDING, Answers, Start, Task, for_each, mixed
 from qpjax._solver.sections.joining import spans_of
 from qpjax._solver.sections.smooth.equations import Equations, potentials_for
 from qpjax._solver.sections.smooth.iterate import iterate
@@ -45,18 +45,19 @@ def preconditioner_for(equations: Equations) -> Preconditioner:
 
 
 def _by_gmres(start: Start, task: Task) -> Answers:
-    settings, equations = task.model.cell.settings, equations_of(task.model, False)
-    every, tol = np.ones(len(task.coarser_modes), bool), np.float64(settings.residual)
-    preconditioner = preconditioner_for(equations)
-    fine = [iterate(equations, preconditioner, *pair, every, tol) for pair in zip(task.excitations, start)]
+    model, excitations, mixture, kept, tol = constant(task)
+    equations = equations_of(task.model, False)
+    preconditioner, every = preconditioner_for(equations), np.ones(len(kept), bool)
+    fine = [for_each(iterate, (equations, preconditioner, every, tol), *pair) for pair in zip(task.excitations, start)]
     del equations  # before the coarser ones take as much memory again
-    model, excitations, mixture, kept = constant(task)
-    excitation, guess = mixed(mixture, [(one, found.unknowns) for one, found in zip(excitations, fine)])
-    return Answers(fine, iterate(equations_of(model, True), preconditioner, excitation, guess, kept, _TIGHTER * tol))
+    check = mixed(mixture, [(one, found.unknowns) for one, found in zip(excitations, fine)])
+    return Answers(
+        fine, for_each(iterate, (equations_of(model, True), preconditioner, kept, _TIGHTER * to_numpy(tol)), *check)
+    )
 
 
 def _by_streaming(task: Task) -> Answers:
-    model, excitations, mixture, kept = task
+    model, excitations, mixture, kept, _ = task
     check = (mixed(mixture, list(excitations)),) * len(excitations)  # the same shapes, and so the same program
     coarse = stream(model, _rules(model, True), ROUNDING, check, kept)[0]
     return Answers(stream(model, _rules(model, False), EXACT, excitations, np.ones(len(kept), bool)), coarse)

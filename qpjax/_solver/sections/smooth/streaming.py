@@ -40,7 +40,7 @@ def stream(
         return table_of(cell, rules.cosine_fit, side, rules.split), near
 
     def row_of(face: Int[Array, ""]) -> BlockRow:
-        row = curved_row(moved, spans.links, cell.mesh.modes, (1, 1), kernels_of, face)
+        row = curved_row(moved, spans.of_sides(layout), cell.mesh.modes, (1, 1), kernels_of, face)
         assert row.from_above is not None and row.from_below is not None
         diagonal = jnp.where(mask[:, None] & mask, row.diagonal, jnp.eye(len(mask)))
         return row._replace(
@@ -53,7 +53,7 @@ def stream(
     def scattering(excitation: Excitation, up: Array, last: Array, down: Array) -> Scattering:
         outer = jnp.stack([part[: parts * modes].reshape(parts, modes) for part in (up, down)])
         leaving = jnp.zeros((2 * faces, parts, modes), complex).at[np.array([0, -1])].set(outer)
-        amplitudes, sent = link(spans, excitation, leaving)[1]
+        amplitudes, sent = link(layout, spans, excitation, leaving)[1]
         x = jnp.broadcast_to(last.reshape(parts, 2, modes), (faces, parts, 2, modes))
         return Scattering(amplitudes, all_traces(model, spans, x, sent), 0 * x, jnp.zeros(()), jnp.zeros((), int))
 

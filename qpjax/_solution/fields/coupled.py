@@ -1,0 +1,80 @@
+"""The field inside a crystal or a solid. The layer is cut at the point's height, and the two slabs are joined."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Float, Int
+
+from qpjax._numerics import doubling
+from qpjax._numerics.linalg import inverse, matmul
+from qpjax._solution.fields.derivatives import Quantity
+from qpjax._solution.fields.places import waves_at
+from qpjax._solver.coupled import crystal_fields, to_cartesian
+from qpjax._solver.model import Model
+from qpjax._solver.physics import own_axes
+from qpjax._solver.sections.flat import generators_of
+from qpjax._solver.sections.joining import Traces
+
+
+def _power_waves(model: Model, traces: Traces) -> Complex[Array, "2 faces modes 2 1"]:
+    """Return the upward and the downward waves on every face."""
+    state = traces[:, :2]
+    if model.layout.crystals:
+        cos, sin = own_axes(model.plane)[:2]
+        state = jnp.stack([cos * state[:, 0] + sin * state[:, 1], cos * state[:, 1] - sin * state[:, 0]], axis=1)
+    u, v = state.transpose(2, 0, 3, 1)[..., None]
+    return (u + np.array([1, -1]).reshape(2, 1, 1, 1, 1) * v / (1j * model.plane.top)) / 2
+
+
+def _readout(model: Model, quantity: Quantity) -> Complex[Array, "layers modes parts 4"]:
+    """Return E, H or minus the normal stress, from the power waves."""
+    if model.layout.solids:
+        from_state = jnp.broadcast_to(jnp.eye(1, 4), (len(model.layout.solids), len(model.plane.kappa), 1, 4))
+    else:
+        from_state = to_cartesian(model.plane, crystal_fields(model.plane, model.tensors)[quantity.curl])
+    u, v = from_state[..., :2], 1j * model.plane.top * from_state[..., 2:]
+    return jnp.concatenate([u + v, u - v], axis=-1)
+
+
+def in_coupled_layers(
+    model: Model,
+    traces: Traces,
+    quantity: Quantity,
+    fractions: Float[Array, "points 2"],
+    z: Float[Array, " points"],
+    layer: Int[Array, " points"],
+) -> Complex[Array, "points cols"]:
+    """Return the quantity, without Bloch's phase, and zero in other layers. Points at one height should be adjacent."""
+    layout, coupled, means = model.layout, np.array(model.layout.coupled), model.faces.mean
+    generators, (up, down), readout = generators_of(model), _power_waves(model, traces), _readout(model, quantity)
+    endless = doubling.half_space(generators[-1]) if not layout.has_plain_bottom else 0
+
+    @jax.checkpoint
+    def waves_at_height(index: Array, layer: Array, z: Array) -> Complex[Array, "modes 4 1"]:
+        is_inner, under = layer < layout.faces, jnp.minimum(layer, layout.faces - 1)
+        thickness = jnp.stack([means[layer - 1] - z, (z - means[under]) * is_inner])[:, None]
+        r, t = doubling.slab(jnp.stack([generators[index]] * 2), thickness)
+        above, below = r[0, 0], jnp.where(is_inner, r[1, 1], endless)
+        rising = matmul(t[0, 1], up[under]) * is_inner
+        falling = matmul(t[1, 0], down[layer - 1]) + matmul(above, rising)
+        falling = matmul(inverse(jnp.eye(2) - matmul(above, below)), falling)
+        return jnp.concatenate([rising + matmul(below, falling), falling], axis=-2)
+
+    def at_point(waves: Array, point: tuple) -> tuple[Array, Array]:
+        fraction, height, layer, is_inside, is_new = point
+        index, fixed = jnp.argmax(layer == coupled), stop_gradient(height)
+        waves = jax.lax.cond(is_new, lambda: waves_at_height(index, layer, fixed), lambda: waves)
+        rise, moved = lambda part: matmul(generators[index], part), height - fixed  # zero, but for its derivative
+        here = waves + moved * rise(waves + moved / 2 * rise(waves))
+        field = matmul(readout[index], here)
+        if quantity.gradient:
+            lateral = 1j * model.plane.kappa[:, None] * field
+            field = jnp.concatenate([lateral, matmul(readout[index], rise(here))], axis=-1)
+        phases = waves_at(fraction[None], model.cell.mesh.modes)[0]
+        return waves, (phases @ field.reshape(len(field), -1)) * is_inside
+
+    is_inside = jnp.isin(layer, coupled)
+    is_new = is_inside & ((z != jnp.roll(z, 1)) | (layer != jnp.roll(layer, 1))).at[0].set(True)
+    start = jnp.zeros((len(model.plane.kappa), 4, 1), complex)
+    return jax.lax.scan(at_point, start, (fractions, z, layer, is_inside, is_new))[1]
