@@ -89,7 +89,7 @@ def seconds_for(settings: Settings, work: Workload) -> float:
 def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> float:
     """Return the memory with this many faces in work at once, and a block LU on the modes out to `radius`."""
     modes, parts, nodes = _modes_within(settings, settings.modes), work.parts, np.prod(settings.counts)
-    spans = (40 * parts + 16 * work.excitations) * modes * parts * (len(settings.opaque) + 2)
+    spans = (40 * parts + 16 * (work.excitations - 1)) * modes * parts * (len(settings.opaque) + 2)
     spans += 6 * (work.excitations * (work.excitations > 1)) ** 2 * parts
     if not work.curved:
         return _COMPLEX * spans

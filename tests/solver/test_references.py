@@ -115,7 +115,8 @@ assert amplitude_error(case, qp.solve(*problem(case), tol=1e-6)) < 1e-6
 assert gradient_error(interior=True) < {10 * TOL}
 """
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    environment["PYTHONPATH"] = str(Path(__file__).parents[1])
     run = subprocess.run(
-        [sys.executable, "-c", script], cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
