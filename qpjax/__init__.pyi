@@ -23,3 +23,5 @@ from ._solution.solve import solve as solve
 from ._sweep.run import sweep as sweep
 
 __version__: str
+from ._problem.inclusion import Inclusion as Inclusion
+from ._problem.profile import Profile as Profile

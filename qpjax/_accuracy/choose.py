@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import ceil, log, log2, log10, pi
+from math import ceil, log, log10, pi
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,9 @@ from jaxtyping import Bool, Float
 
 from qpjax._accuracy.cost import Workload, seconds_for
 from qpjax._accuracy.lattice import coupled_basis, shape_of
+from qpjax._accuracy.levels import level
+from qpjax._accuracy.panels.choose import panel_plan
+from qpjax._accuracy.panels.survey import corner_survey
 from qpjax._accuracy.plan import Plan, grid_density, resolved_phase, settings_of
 from qpjax._accuracy.survey import Survey, survey_of
 from qpjax._bie.mesh import nominal_lattice
@@ -134,17 +137,35 @@ def _difficulty(survey: Survey, geometry: _Geometry, half: float) -> float:
     return float((1.5 + 0.5 * geometry.slope**2 + 0.35 * depth) * survey.layout.physics.parts**0.5)
 
 
-def _level(value: float, ratio: float, least: float) -> float:
-    """Return the first of least, least ratio, least ratio^2, ... that is no less than `value`."""
-    return float(least * ratio ** ceil(log2(max(value / least, 1)) / log2(ratio) - 1e-9))
+def _entering(surveys: list[Survey], scope: Scope) -> tuple[Sequence[int], int, Sequence[float]]:
+    """Return the layers from which every open order comes in, the most such orders, and their radius in each survey."""
+    layout = surveys[0].layout
+    ports = np.flatnonzero(layout.is_half_space).tolist() if scope.has_every_order else layout.incoherent
+    counts, radii = zip(*(survey.open_orders(ports) for survey in surveys))
+    return ports, max(*counts, 1), radii
+
+
+def _plan_with_panels(problems: Problems, surveys: list[Survey], bare: Plan, digits: int, scope: Scope) -> Plan:
+    layout, (ports, channels, _) = surveys[0].layout, _entering(surveys, scope)
+    survey, channels = (
+        corner_survey(problems, scope.ratios),
+        round(level(channels, 2, 1)) if bare.is_shared else channels,
+    )
+    panels = panel_plan(survey, layout, digits, bare.is_shared)
+    return replace(
+        bare,
+        workload=bare.workload._replace(curved=len(panels.sections), excitations=channels + bool(ports)),
+        channels=channels if layout.incoherent else 1,
+        digits=digits,
+        bloch=level(survey.bloch, 2, panels.wavenumber if bare.is_shared else 1),
+        panels=panels,
+    )
 
 
 def _tight_plan(surveys: list[Survey], bare: Plan, digits: int, scope: Scope) -> Plan:
     layout, decay = surveys[0].layout, (digits + 1) * log(10)
-    ports = np.flatnonzero(layout.is_half_space).tolist() if scope.has_every_order else layout.incoherent
-    counts, radii = zip(*(survey.open_orders(ports) for survey in surveys))
+    ports, channels, radii = _entering(surveys, scope)
     geometries = [_geometry(survey, digits, radius) for survey, radius in zip(surveys, radii)]
-    channels = max(*counts, 1)
     spacing = np.linalg.norm(np.linalg.inv(nominal_lattice(bare.shape)), axis=0)[: len(bare.basis)].min()
     modes = max(max(g.modes, s.highest_harmonic) for s, g in zip(surveys, geometries))
     ring = max(min(spacing, 2) + 0.01, min(0.7 * max(g.ring for g in geometries), modes))
@@ -173,42 +194,42 @@ def _tight_plan(surveys: list[Survey], bare: Plan, digits: int, scope: Scope) ->
         bare,
         couplings=tuple(Coupling(int(kind)) for kind in direct.astype(int) + close),
         opaque=tuple(opaque.tolist()),
-        workload=bare.workload._replace(difficulty=_level(difficulty, 2**0.5, 1), excitations=channels + bool(ports)),
+        workload=bare.workload._replace(difficulty=level(difficulty, 2**0.5, 1), excitations=channels + bool(ports)),
         channels=channels if layout.incoherent else 1,
         digits=digits,
-        modes=_level(modes, 2 ** (1 / 16), 1),
-        ring=_level(ring, 2 ** (1 / 8), 1.01),
-        wavenumber=_level(wavenumber, 2 ** (1 / 16), 1),
-        opaque_wavenumber=_level(float(abs(k[:, opaque]).max(initial=0)), 2 ** (1 / 8), 1),
-        absorption=1 / _level(1 / k[:, opaque].imag.min(initial=1e9), 2 ** (1 / 8), 1e-9),
-        bloch=_level(bloch, 2 ** (1 / 4), 1),
-        vertical=_level(float(abs(k[is_crossed]).max()), 2 ** (1 / 16), 1),
-        slope=_level(max(g.slope for g in geometries), 2 ** (1 / 8), 0.01),
-        half=_level(half, 2 ** (1 / 16), 1e-6),
-        peak=1 / _level(1 / np.concatenate([gaps[close], 3 / abs(k[:, opaque]).ravel(), [1.0]]).min(), 2, 1),
+        modes=level(modes, 2 ** (1 / 16), 1),
+        ring=level(ring, 2 ** (1 / 8), 1.01),
+        wavenumber=level(wavenumber, 2 ** (1 / 16), 1),
+        opaque_wavenumber=level(float(abs(k[:, opaque]).max(initial=0)), 2 ** (1 / 8), 1),
+        absorption=1 / level(1 / k[:, opaque].imag.min(initial=1e9), 2 ** (1 / 8), 1e-9),
+        bloch=level(bloch, 2 ** (1 / 4), 1),
+        vertical=level(float(abs(k[is_crossed]).max()), 2 ** (1 / 16), 1),
+        slope=level(max(g.slope for g in geometries), 2 ** (1 / 8), 0.01),
+        half=level(half, 2 ** (1 / 16), 1e-6),
+        peak=1 / level(1 / np.concatenate([gaps[close], 3 / abs(k[:, opaque]).ravel(), [1.0]]).min(), 2, 1),
     )
 
 
 def _rounded(plan: Plan, ratio: float, least: float) -> Plan:
     """Return the plan on a wider spacing. The other numbers follow the modes where they can, and so add few levels."""
-    modes = _level(plan.modes, ratio, least)
-    wavenumber = _level(plan.wavenumber, ratio, 2 * modes)
-    half, channels = _level(plan.half, ratio, 1 / modes), round(_level(plan.channels, ratio, 1))
-    excitations = round(_level(plan.workload.excitations, ratio, 1)) if plan.channels == 1 else channels + 1
+    modes = level(plan.modes, ratio, least)
+    wavenumber = level(plan.wavenumber, ratio, 2 * modes)
+    half, channels = level(plan.half, ratio, 1 / modes), round(level(plan.channels, ratio, 1))
+    excitations = round(level(plan.workload.excitations, ratio, 1)) if plan.channels == 1 else channels + 1
     return replace(
         plan,
-        workload=plan.workload._replace(difficulty=_level(plan.workload.difficulty, 3, 6), excitations=excitations),
+        workload=plan.workload._replace(difficulty=level(plan.workload.difficulty, 3, 6), excitations=excitations),
         channels=channels,
         modes=modes,
-        ring=_level(plan.ring, 2, max(0.15 * modes, 1.01)),
+        ring=level(plan.ring, 2, max(0.15 * modes, 1.01)),
         wavenumber=wavenumber,
-        opaque_wavenumber=_level(plan.opaque_wavenumber, ratio, 1),
-        absorption=1 / _level(1 / plan.absorption, ratio, 1e-9),
-        bloch=_level(plan.bloch, 2, wavenumber / 2),
-        vertical=_level(plan.vertical, ratio, wavenumber),
-        slope=_level(plan.slope, ratio, 1),
+        opaque_wavenumber=level(plan.opaque_wavenumber, ratio, 1),
+        absorption=1 / level(1 / plan.absorption, ratio, 1e-9),
+        bloch=level(plan.bloch, 2, wavenumber / 2),
+        vertical=level(plan.vertical, ratio, wavenumber),
+        slope=level(plan.slope, ratio, 1),
         half=half,
-        peak=1 / _level(1 / plan.peak, 4, 1),
+        peak=1 / level(1 / plan.peak, 4, 1),
         is_shared=True,
     )
 
@@ -225,6 +246,7 @@ def first_plan(problems: Problems, tol: float, is_shared: bool, scope: Scope) ->
     """
     stack = to_numpy(problems[0][0])
     basis = coupled_basis(stack._faces.harmonics.orders, np.linalg.inv(stack.lattice).T)
+    basis, digits = ((1, 0),) if stack._has_corners else basis, max(ceil(-log10(tol) - 1e-9), 2)
     surveys = [survey_of(stack, wave, basis) for stack, wave in problems]
     surveys = [replace(one, wavenumbers=one.wavenumbers * ratio) for one in surveys for ratio in scope.ratios]
     layout = surveys[0].layout
@@ -232,7 +254,9 @@ def first_plan(problems: Problems, tol: float, is_shared: bool, scope: Scope) ->
     bare = Plan(basis, shape_of(surveys[0].lattice), (Coupling.APART,) * layout.layers, (False,) * layout.layers, work)
     if not basis:
         return bare
-    plan = _tight_plan(surveys, bare, max(ceil(-log10(tol) - 1e-9), 2), scope)
+    if stack._has_corners:
+        return _plan_with_panels(problems, surveys, replace(bare, is_shared=is_shared), digits, scope)
+    plan = _tight_plan(surveys, bare, digits, scope)
     if not is_shared:
         return plan
     plan = replace(plan, is_shared=True)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qpjax._bie.mesh import nominal_lattice
+from qpjax._bie.panels.mesh import panel_mesh_of
+from qpjax._bie.panels.settings import PanelSettings
 from qpjax._bie.rules import Pairing, pairings_in, stencil_radius
 from qpjax._bie.settings import Coupling, Settings
 
@@ -35,6 +37,20 @@ def modes_within(shape: tuple[float, float], rank: int, radius: float) -> float:
 
 def unknowns_per_face(settings: Settings, work: Workload, radius: float) -> int:
     return round(2 * work.parts * _modes_within(settings, radius))
+
+
+def unknowns_in(settings: Settings, work: Workload) -> int:
+    if settings.panels:
+        return min(work.parts, 2) * panel_mesh_of(settings.panels).slots * settings.panels.nodes
+    return work.curved * unknowns_per_face(settings, work, settings.modes)
+
+
+def _panel_sizes(settings: Settings, panels: PanelSettings, work: Workload) -> tuple[float, float, float, float]:
+    """Return the pairs of nodes, the pairs of a node and a term of a series, and the size and number of the LUs."""
+    widths = np.array([batch.panels.shape[1] for batch in panel_mesh_of(panels).batches for _ in batch.regions])
+    nodes, blocks = widths * float(panels.nodes), 1 if panels.is_coupled else min(work.parts, 2)
+    terms = 16 * settings.modes + 2 * panels.near * panels.rule + panels.orders * panels.degree
+    return (nodes**2).sum(), nodes.sum() * terms, unknowns_in(settings, work) / blocks, blocks
 
 
 def _stencils(settings: Settings, work: Workload) -> tuple[float, float]:
@@ -79,6 +95,10 @@ def seconds_for(settings: Settings, work: Workload) -> float:
     """Return the time for one incident wave, without the estimate of its error and without compiling."""
     if not work.curved:
         return 0.0
+    if panels := settings.panels:
+        pairs, terms, size, blocks = _panel_sizes(settings, panels, work)
+        algebra = blocks * size**2 * (4e-11 * size + 2e-8 * work.excitations)
+        return float(pairs * (1.5e-7 + 4e-10 * panels.orders * panels.degree) + 5e-8 * terms + algebra + 0.01)
     (weights, rule), nodes = _stencils(settings, work), 2 * work.curved * np.prod(settings.counts)
     step = nodes * work.parts * (4e-8 * settings.degree + 3e-9 * weights) + 1e-4 * work.curved
     assembly = nodes * (rule * (3e-8 + 2e-10 * weights) + 2e-7 * settings.waves)
@@ -93,6 +113,9 @@ def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> flo
     spans += 6 * (work.excitations * (work.excitations > 1)) ** 2 * parts
     if not work.curved:
         return _COMPLEX * spans
+    if settings.panels:
+        pairs, terms, size, blocks = _panel_sizes(settings, settings.panels, work)
+        return float(_COMPLEX * (spans + 14 * pairs + 6 * terms + (3 * blocks + 2) * size**2))
     (weights, rule), size = _stencils(settings, work), unknowns_per_face(settings, work, radius) * (radius > 0)
     side = nodes * (6 * weights + (8 + 2 * parts) * settings.degree + 20 * parts)
     assembly = nodes * (3 * weights + 2 * rule + 14 * settings.waves + 12 * parts * settings.degree) + 3e6
@@ -105,7 +128,7 @@ def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> flo
 
 def is_streamed(settings: Settings, work: Workload, interior: bool) -> bool:
     """Return whether the faces are eliminated one by one and then forgotten, which saves memory if they are many."""
-    if interior or work.curved < 2 or work.excitations > 1:
+    if interior or work.curved < 2 or work.excitations > 1 or settings.panels:
         return False
     kept = _bytes(settings, work, work.curved, settings.factored)
     return kept > max(_KEPT_FREELY, _bytes(settings, work, 1, settings.modes))

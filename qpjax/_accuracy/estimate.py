@@ -27,6 +27,8 @@ def _unresolved(model: Model) -> Float[Array, ""]:
     settings = model.cell.settings
     if not settings.basis:
         return jnp.zeros(())
+    if model.cross_section:
+        return jnp.where(model.cross_section.is_apart, 0, np.inf)
     phases = model.sides.wavenumber * jnp.sqrt(model.cell.weight)
     reaching = jnp.exp(-phases.imag * (settings.opaque_cut + 1))
     return jnp.where(model.sides.is_opaque, reaching, jnp.where(jnp.abs(phases) > _UNRESOLVED, np.inf, 0)).max()
@@ -38,7 +40,7 @@ def error_estimate(
     """Return a bound, in practice, on the error of a result, from its `change` between the two solves."""
     # A resonance magnifies a residual by about as much as it does the field, and many open orders share it out.
     unknowns = coarse.unknowns.reshape(coarse.residual.size, coarse.unknowns.size // coarse.residual.size)
-    field = jnp.maximum(jnp.linalg.norm(unknowns, axis=-1) / max(len(model.layout.curved), 1) ** 0.5, 1)
+    field = jnp.maximum(jnp.linalg.norm(unknowns, axis=-1) / max(len(model.layout.sections), 1) ** 0.5, 1)
     algebraic = (coarse.residual * field).max() * jnp.minimum(10 / jnp.sqrt(open_orders), 1)
     estimate = _SAFETY * change + algebraic + _unresolved(model) + _FLOOR
     return jnp.where(jnp.isnan(estimate), np.inf, estimate)

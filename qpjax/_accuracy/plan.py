@@ -11,6 +11,7 @@ from math import asinh, ceil, hypot, inf, log, log10, pi, sqrt
 import numpy as np
 
 from qpjax._accuracy.cost import Workload, modes_within, seconds_for, steps_for, unknowns_per_face
+from qpjax._accuracy.panels.plan import PanelPlan, with_panels
 from qpjax._bie.mesh import nominal_lattice
 from qpjax._bie.quadrature import window_radius
 from qpjax._bie.settings import Coupling, Order, PolarRule, Settings, ZetaRule
@@ -45,11 +46,15 @@ class Plan:
     half: float = 0.0  # half the thickness of the deepest slab
     peak: float = 0.0  # the narrowest that the polar rule meets
     is_shared: bool = False  # whether the numbers were rounded up, so that many problems share a compilation
+    panels: PanelPlan | None = None  # for ridges with corners, in the place of the numbers from `modes` to `peak`
 
     def refined(self) -> "Plan":
         if not self.basis:
             return self  # flat faces have nothing to refine
-        return replace(self, digits=min(self.digits + 1, MOST_DIGITS), modes=max(1.12 * self.modes, self.modes + 1.5))
+        finer = replace(self, digits=min(self.digits + 1, MOST_DIGITS))
+        if self.panels:
+            return replace(finer, panels=self.panels.refined())
+        return replace(finer, modes=max(1.12 * self.modes, self.modes + 1.5))
 
 
 def fft_size(least: float) -> int:
@@ -168,8 +173,11 @@ def _discretisation(plan: Plan) -> Settings:
 @lru_cache(maxsize=256)
 def settings_of(plan: Plan) -> Settings:
     """Return the settings, with the preconditioner that should be the quickest."""
+    bare = Settings(plan.basis, plan.shape, plan.couplings, plan.opaque, plan.channels)
     if not plan.basis:
-        return Settings((), plan.shape, plan.couplings, plan.opaque)
+        return bare
+    if plan.panels:
+        return with_panels(bare, plan.panels, plan.bloch, plan.digits)
     plain, work = _discretisation(plan), plan.workload
     open_radius = (plan.wavenumber + plan.bloch) / (2 * pi)
     choices = [replace(plain, factored=radius) for radius in (0.0, min(open_radius + 1.5, plain.modes), plain.modes)]

@@ -6,7 +6,7 @@ from math import ceil, isfinite, log10
 from typing import TypeVar
 
 from qpjax._accuracy.choose import Problems, Scope, first_plan
-from qpjax._accuracy.cost import Workload, bytes_for, seconds_for, unknowns_per_face
+from qpjax._accuracy.cost import Workload, bytes_for, seconds_for, unknowns_in
 from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.memory import free_bytes, reporting_exhaustion
 from qpjax._accuracy.resolution import Resolution, structure_of
@@ -40,10 +40,10 @@ class Policy:
 
     def first(self, problems: Problems) -> Resolution:
         """Return where to start for concrete problems of one structure: a tight fit, if a shared level is too large."""
-        orders = structure_of(problems[0][0])[0]
-        resolution = Resolution(orders, first_plan(problems, self.tol, self.is_shared, self.scope))
+        structure = structure_of(problems[0][0])
+        resolution = Resolution(structure, first_plan(problems, self.tol, self.is_shared, self.scope))
         if self.is_shared and not self.fits(resolution, problems[0][0]):
-            return Resolution(orders, first_plan(problems, self.tol, False, self.scope))
+            return Resolution(structure, first_plan(problems, self.tol, False, self.scope))
         return resolution
 
     def next(self, resolution: Resolution, estimates: list[float]) -> Resolution:
@@ -75,7 +75,7 @@ class Policy:
             looser = 2 * min(estimates) if min(estimates) < 0.1 else None
         else:
             candidates = (10.0**-digits for digits in range(ceil(-log10(self.tol)) - 1, 1, -1))
-            tight = lambda tol: Resolution(resolution._orders, first_plan(problems, tol, False, self.scope))
+            tight = lambda tol: Resolution(resolution._structure, first_plan(problems, tol, False, self.scope))
             looser = next((tol for tol in candidates if self.fits(tight(tol), stack)), None)
         cure = (
             f"tol={looser:.0e} would fit."
@@ -84,9 +84,9 @@ class Policy:
         )
         if self.bytes_for(resolution, stack, False) <= self.memory_limit:
             cure = f"With interior=False it would fit. {cure}"
-        unknowns = unknowns_per_face(settings, workload_of(resolution, stack), settings.modes)
+        unknowns = unknowns_in(settings, workload_of(resolution, stack))
         raise AccuracyError(
-            f"tol={self.tol:g} needs about {unknowns:,} unknowns an interface and "
+            f"tol={self.tol:g} needs about {unknowns:,} unknowns and "
             f"{self.bytes_for(resolution, stack) / 1e9:.3g} GB, but memory_limit is "
             f"{self.memory_limit / 1e9:.3g} GB. {cure}"
         )

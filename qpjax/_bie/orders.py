@@ -12,11 +12,12 @@ length near half the face's depth. Near a face the field of the order is then a 
 c + i gamma s and an *arriving* one c - i gamma s, with z pointing away from the face.
 """
 
-from math import factorial
+from math import e, factorial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from qpjax._bie.cell import Cell, combine
@@ -91,3 +92,17 @@ def _root(square: Complex[Array, "..."]) -> Complex[Array, "..."]:
     large = jnp.sqrt((jnp.sqrt(real**2 + imag**2) + jnp.abs(real)) / 2)
     small = imag / (2 * large)
     return jax.lax.complex(jnp.where(real < 0, small, large), jnp.where(real < 0, large, small))
+
+
+def rounded_up(length: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Return a length rounded up by at most 2 %.
+
+    Scales change the answer only by its error, and carry no derivative. They must then stay put under a small change
+    of the input, or derivatives would differ from differences. No round number lies on a step.
+    """
+    return 2 ** ((jnp.ceil(32 * jnp.log2(length) - e) + e) / 32)
+
+
+def reach_of(half: Float[Array, "..."], wavenumbers: Complex[Array, " layers"]) -> Float[Array, "..."]:
+    """Return the reach for heights up to `half` from a centre. This one took the fewest steps of GMRES."""
+    return rounded_up(jnp.maximum(0.85 * half, jnp.minimum(1, 5 / jnp.abs(stop_gradient(wavenumbers)).max())))

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
+from qpjax._bie.panels.settings import PanelSettings
+from qpjax._problem.edges import Graph
+
 Order = tuple[int, int]
 
 CLEAR_STEPS = 3  # faces with this many grid steps of clear height between them couple as APART, whatever was planned
@@ -66,6 +69,12 @@ class Settings:
     factored: float = 0.0  # radius of the modes whose block LU is the preconditioner; the rest see a flat stack
     vectors: int = 0  # in the basis of GMRES
     residual: float = 0.0  # at which GMRES stops
+    panels: PanelSettings | None = None  # for ridges with corners, which have no grid
+
+    @property
+    def graph(self) -> Graph | None:
+        return self.panels.graph if self.panels else None
 
     def turned_over(self) -> "Settings":
-        return replace(self, couplings=self.couplings[::-1], opaque=self.opaque[::-1])
+        panels = self.panels and self.panels.turned_over(len(self.opaque) - 1)
+        return replace(self, couplings=self.couplings[::-1], opaque=self.opaque[::-1], panels=panels)

@@ -12,8 +12,11 @@ from jaxtyping import Array, Complex, Float, Int
 from qpjax._numerics.trees import is_traced, namespace, to_numpy
 from qpjax._problem.arrays import as_list, as_real
 from qpjax._problem.fourier import Orders
+from qpjax._problem.profile import Profile
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.surface import Surface
+
+Interface = Surface | Profile
 
 
 class Harmonics(NamedTuple):
@@ -29,36 +32,52 @@ class Harmonics(NamedTuple):
 
 
 class Faces(Frozen):
-    """All heights in `z`, and the terms of one face after another in `cos` and `sin`."""
+    """All heights in `z`, and the terms of one face after another in `cos` and `sin`. A profile has zero and none."""
 
     z: Float[Array, " faces"]
     cos: Float[Array, " terms"]
     sin: Float[Array, " terms"]
+    profiles: tuple[Profile, ...]
     orders: Static[tuple[Orders, ...]]
+    has_profile: Static[tuple[bool, ...]]
     smoothing_errors: tuple[float, ...] = ()  # zero where one is not known
 
-    def __init__(self, interfaces: Iterable[Surface]) -> None:
-        given = _as_surfaces(interfaces)
+    def __init__(self, interfaces: Iterable[Interface]) -> None:
+        listed = _as_interfaces(interfaces)
+        given = [face if isinstance(face, Surface) else Surface.flat() for face in listed]
         surfaces, errors = to_numpy(given), (surface.smoothing_error for surface in given)
         self._set(
             z=as_real([surface.z for surface in surfaces], "z"),
             cos=_joined([surface.cos for surface in surfaces], "cos"),
             sin=_joined([surface.sin for surface in surfaces], "sin"),
+            profiles=tuple(Profile(face.points) for face in listed if isinstance(face, Profile)),
             orders=tuple(surface.orders for surface in surfaces),
+            has_profile=tuple(isinstance(face, Profile) for face in listed),
             smoothing_errors=tuple(0.0 if error is None or is_traced(error) else float(error) for error in errors),
         )
 
-    def unpacked(self) -> tuple[Surface, ...]:
-        """Return the surfaces again, with any batch axes first in their leaves."""
+    def unpacked(self) -> tuple[Interface, ...]:
+        """Return the interfaces again, with any batch axes first in their leaves."""
         spans = itertools.pairwise(itertools.accumulate(map(len, self.orders), initial=0))
         return tuple(
-            Surface._unchecked(z=self.z[..., i], orders=orders, cos=self.cos[..., a:b], sin=self.sin[..., a:b])
+            self.profile(i)
+            or Surface._unchecked(z=self.z[..., i], orders=orders, cos=self.cos[..., a:b], sin=self.sin[..., a:b])
             for i, (orders, (a, b)) in enumerate(zip(self.orders, spans, strict=True))
         )
 
+    def profile(self, face: int) -> Profile | None:
+        return self.profiles[sum(self.has_profile[:face])] if self.has_profile[face] else None
+
     @property
     def is_curved(self) -> tuple[bool, ...]:
-        return tuple(any(order != (0, 0) for order in orders) for orders in self.orders)
+        return tuple(has or any(map(any, orders)) for has, orders in zip(self.has_profile, self.orders))
+
+    @property
+    def levels(self) -> Float[Array, " faces"]:
+        """The `z` of each interface."""
+        return self.z + sum(
+            np.eye(1, len(self.orders), j)[0] * self.profile(j).z[..., None] for j in np.flatnonzero(self.has_profile)
+        )  # type: ignore[union-attr]
 
     @property
     def harmonics(self) -> Harmonics:
@@ -70,7 +89,7 @@ class Faces(Frozen):
             np.add.at(table, place, terms)
         else:
             table = table.at[place].add(terms)
-        return Harmonics(orders, self.z + table[:, 0].real, table[:, 1:])
+        return Harmonics(orders, self.levels + table[:, 0].real, table[:, 1:])
 
 
 @functools.lru_cache(maxsize=64)
@@ -87,22 +106,22 @@ def _union(orders: tuple[Orders, ...]) -> tuple[np.ndarray, tuple[np.ndarray, np
     return union[1:], (face, column.ravel()[1:]), sign[1:]
 
 
-def _as_surfaces(interfaces: Iterable[Surface]) -> list[Surface]:
-    surfaces = as_list(interfaces, "interfaces", "Surfaces")
-    if not surfaces:
+def _as_interfaces(interfaces: Iterable[Interface]) -> list[Interface]:
+    """Return the interfaces. A profile of one point is a plane."""
+    faces = as_list(interfaces, "interfaces", "Surfaces")
+    if not faces:
         raise ValueError("`interfaces` is empty. Give at least one, such as Surface.flat(0.0).")
-    for i, surface in enumerate(surfaces):
-        if not isinstance(surface, Surface):
+    for i, face in enumerate(faces):
+        if not isinstance(face, Interface):
             raise ValueError(
-                f"interfaces[{i}] is {reprlib.repr(surface)}, not a Surface. "
+                f"interfaces[{i}] is {reprlib.repr(face)}, not a Surface or a Profile. "
                 "For a plane at height z, write Surface.flat(z)."
             )
-        if np.ndim(surface.z):
+        if batch := np.shape(face.z) if isinstance(face, Surface) else np.shape(face.points)[:-2]:
             raise ValueError(
-                f"interfaces[{i}] is a batch of shape {np.shape(surface.z)}. "
-                "Build the stack inside jax.vmap or jax.lax.map."
+                f"interfaces[{i}] is a batch of shape {batch}. Build the stack inside jax.vmap or jax.lax.map."
             )
-    return surfaces
+    return [Surface.flat(face.z) if isinstance(face, Profile) and len(face.points) == 1 else face for face in faces]
 
 
 def _joined(parts: list[Array], name: str) -> Float[Array, " terms"]:

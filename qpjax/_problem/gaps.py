@@ -22,7 +22,7 @@ _ROUNDING = 1e-13  # a gap below this share of the relief cannot be told from to
 
 
 def faces_are_apart(faces: Faces) -> Rule:
-    """Return the rule that each face lies strictly above the next."""
+    """Return the rule that each face lies strictly above the next, unless one is a profile: see `outlines`."""
     return Rule(faces, _apart, _explain)
 
 
@@ -32,7 +32,10 @@ def is_thick(faces: Faces, layer: int, wavenumber: Complex[Array, ""]) -> Rule:
     def wavelengths(subject: tuple[Faces, Array]) -> Array:
         (orders, mean, terms), pair = subject[0].harmonics, slice(layer - 1, layer + 1)
         upper, lower = fourier.sample(orders, terms[pair], *fourier.grid(4 * abs(orders).max(axis=0, initial=0) + 1))
-        return (mean[layer - 1] + upper.min() - mean[layer] - lower.max()) * abs(subject[1]) / (2 * np.pi)
+        crest = (
+            mean[layer] + lower.max() if (profile := subject[0].profile(layer)) is None else profile.points[:, 1].max()
+        )
+        return (mean[layer - 1] + upper.min() - crest) * abs(subject[1]) / (2 * np.pi)
 
     def explain(subject: tuple[Faces, Array], _: int) -> str:
         count = max(float(wavelengths(subject)), 0)
@@ -59,7 +62,8 @@ def _apart(faces: Faces) -> Bool[Array, " gaps"]:
             gaps[i] = mean[i] + lowest(orders, coefficients[i])
     elif coefficients.size:
         gaps = mean + jax.lax.map(lambda row: lowest(orders, row), coefficients)
-    return gaps > _ROUNDING * relief
+    has_profile = np.array(faces.has_profile)
+    return (gaps > _ROUNDING * relief) | has_profile[:-1] | has_profile[1:]
 
 
 def _explain(faces: Faces, i: int) -> str:

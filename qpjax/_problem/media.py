@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from qpjax._numerics.trees import namespace
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import Numbers, as_complex, as_list, as_real, show
+from qpjax._problem.inclusion import Inclusion
 from qpjax._problem.material import Material, in_range
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.rules import Rule, each, finite, positive
@@ -55,9 +56,9 @@ class Scalar(_Media):
         wavenumbers = as_complex(wavenumbers, "wavenumbers", 1)
         self._set(wavenumbers=wavenumbers, densities=_densities(densities, len(wavenumbers)))
 
-    def rules(self) -> Iterator[Rule]:
-        yield from _passive(self.wavenumbers, "wavenumber", 1, "loss is Im k > 0")
-        yield from _density_rules(self.wavenumbers, self.densities)
+    def rules(self, part: str = "layer") -> Iterator[Rule]:
+        yield from _passive(self.wavenumbers, "wavenumber", 1, "loss is Im k > 0", part)
+        yield from _density_rules(self.wavenumbers, self.densities, part)
 
 
 class Acoustic(_Media):
@@ -107,9 +108,9 @@ class Acoustic(_Media):
     def wavenumbers(self) -> Complex[Array, " layers"]:
         return 2 * np.pi * self.frequency[..., None] / self.speeds
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self, part: str = "layer") -> Iterator[Rule]:
         yield positive(self.frequency, "frequency")
-        yield from _passive(self.speeds, "speed", -1, "loss is Im k > 0, or Im(speed) < 0")
+        yield from _passive(self.speeds, "speed", -1, "loss is Im k > 0, or Im(speed) < 0", part)
         yield finite(self.wavenumbers, "frequency / speeds")
         for j, speed in enumerate(self.shear_speeds or ()):
             if speed is not None:
@@ -122,7 +123,7 @@ class Acoustic(_Media):
                     f"Layer {j} has a shear speed of {{value}} times its speed, and no solid has over 0.866. Swap them?"
                 )
                 yield each(abs(speed / self.speeds[j]), lambda ratio: ratio**2 < 0.75, fault)
-        yield from _density_rules(self.wavenumbers, self.densities)
+        yield from _density_rules(self.wavenumbers, self.densities, part)
 
 
 class Optical(_Media):
@@ -198,19 +199,32 @@ class Optical(_Media):
     def _wavelength_um(self) -> Float[Array, ""]:
         return self.wavelength * (METRES[self.unit] / METRES["um"])
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self, part: str = "layer") -> Iterator[Rule]:
         yield positive(self.wavelength, "wavelength")
         for i, material in enumerate(self.materials, len(self.numbers)):
-            place = f" in layer {self.sources.index(i)}"
+            place = f" in {part} {self.sources.index(i)}"
             if isinstance(material, Anisotropic):
                 yield from material._rules(self._wavelength_um, place)
             else:
                 yield in_range(material, self._wavelength_um, place)
-        yield from _passive(self.refractive_indices, "index", 1, "loss is n + ik with k > 0")
+        yield from _passive(self.refractive_indices, "index", 1, "loss is n + ik with k > 0", part)
         yield finite(self.wavenumbers, "indices / wavelength")
 
 
 Media = Scalar | Acoustic | Optical
+
+
+def media_of_rods(media: Media, rods: tuple[Inclusion, ...]) -> Media:
+    """Return what fills the rods, said in the same way as what fills the layers."""
+    fillings: list = [rod.medium for rod in rods]
+    if isinstance(media, Optical):
+        return Optical(media.wavelength, fillings, media.unit)
+    densities = [media.densities[rod.layer] if rod.density is None else rod.density for rod in rods]
+    return (
+        Scalar(fillings, densities)
+        if isinstance(media, Scalar)
+        else Acoustic(media.frequency, fillings, densities, None)
+    )
 
 
 def source_rules(media: Media, layer: int, may_be_other: bool = False) -> Iterator[Rule]:
@@ -255,11 +269,11 @@ def _densities(densities: Numbers | None, layers: int) -> Complex[Array, " layer
     return array
 
 
-def _passive(values: Array, name: str, loss_sign: int, loss: str) -> Iterator[Rule]:
+def _passive(values: Array, name: str, loss_sign: int, loss: str, part: str) -> Iterator[Rule]:
     """Yield the rules on wavenumbers, speeds or indices, whose loss has the sign `loss_sign`."""
-    entry = f"The {name} of layer {{i}} is {{value}}"
+    entry = f"The {name} of {part} {{i}} is {{value}}"
     wall = 'a perfect conductor, give backing="pec"' if name == "index" else 'a wall, give backing="rigid" or "soft"'
-    finite_cure = f"It must be finite. For {wall} and leave this layer out."
+    finite_cure = "It must be finite." + f" For {wall} and leave this layer out." * (part == "layer")
     yield each(values, lambda v: abs(v) < np.inf, f"{entry}. {finite_cure}")
     yield each(values, lambda v: v != 0, f"{entry}. It must not be zero.")
     yield each(values, lambda v: v.real >= 0, f"{entry}. Its real part must not be negative.")
@@ -271,13 +285,13 @@ def _passive(values: Array, name: str, loss_sign: int, loss: str) -> Iterator[Ru
     )
 
 
-def _density_rules(wavenumbers: Array, densities: Array) -> Iterator[Rule]:
+def _density_rules(wavenumbers: Array, densities: Array, part: str) -> Iterator[Rule]:
     """Yield the rules on densities.
 
     A layer takes up power in proportion to Im(rho) |grad u / rho|^2 + Im(k^2 / rho) |u|^2, so it
     is passive for every field if and only if neither imaginary part is negative.
     """
-    entry = "The density of layer {i} is {value}"
+    entry = f"The density of {part} {{i}} is {{value}}"
     yield finite(densities, "densities")
     yield each(densities, lambda rho: rho.real > 0, f"{entry}. Its real part must be positive.")
     gain = f"{entry}, which is gain. {_CONVENTION} loss is Im(density) > 0. Take the conjugate."
@@ -289,7 +303,7 @@ def _density_rules(wavenumbers: Array, densities: Array) -> Iterator[Rule]:
 
     def explain(pair: tuple[Array, Array], i: int) -> str:
         return (
-            f"Layer {i} has gain: with wavenumber {show(pair[0][i])} and density "
+            f"{part.capitalize()} {i} has gain: with wavenumber {show(pair[0][i])} and density "
             f"{show(pair[1][i])}, Im(k²/density) is negative. A lossy density needs a lossy "
             "wavenumber: take k = ω·sqrt(density/modulus), with Im(modulus) ≤ 0."
         )

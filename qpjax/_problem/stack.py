@@ -7,14 +7,16 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import Numbers, as_count, as_list, show
-from qpjax._problem.faces import Faces
+from qpjax._problem.faces import Faces, Interface
 from qpjax._problem.gaps import faces_are_apart, is_thick
+from qpjax._problem.inclusion import Inclusion
 from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
 from qpjax._problem.material import Material
-from qpjax._problem.media import Acoustic, Indices, Media, Optical, Scalar, ShearSpeeds, source_rules
+from qpjax._problem.media import Acoustic, Indices, Media, Optical, Scalar, ShearSpeeds, media_of_rods, source_rules
+from qpjax._problem.outlines import Shapes, outline_rules
 from qpjax._problem.pytree import Frozen, Static
+from qpjax._problem.ridges import as_inclusions, require_ridges
 from qpjax._problem.rules import Rule, enforce, finite
-from qpjax._problem.surface import Surface
 
 
 class Stack(Frozen):
@@ -33,12 +35,16 @@ class Stack(Frozen):
 
     `incoherent` lists inner layers, counted from 0 at the top, that are too thick for their fringes to be seen. In
     them the powers of the orders add, and their phases do not.
+
+    An interface is a `Surface` or a `Profile`, and `inclusions` lists the rods inside the layers. With a profile or a
+    rod nothing may vary along y, and `period` is one number.
     """
 
     period: Float[Array, "..."]
     backing: Static[str | None]
     _media: Media
     _faces: Faces
+    inclusions: tuple[Inclusion, ...]
     _period_ndim: Static[int]
     incoherent: Static[tuple[int, ...]]
 
@@ -46,13 +52,14 @@ class Stack(Frozen):
         self,
         period: Numbers,
         wavenumbers: Numbers,
-        interfaces: Iterable[Surface],
+        interfaces: Iterable[Interface],
         densities: Numbers | None = None,
         backing: str | None = None,
         *,
         incoherent: Iterable[int] = (),
+        inclusions: Iterable[Inclusion] = (),
     ) -> None:
-        self._build(period, Scalar(wavenumbers, densities), interfaces, backing, incoherent)
+        self._build(period, Scalar(wavenumbers, densities), interfaces, backing, incoherent, inclusions)
 
     @classmethod
     def acoustic(
@@ -61,11 +68,12 @@ class Stack(Frozen):
         frequency: ArrayLike,
         speeds: Numbers,
         densities: Numbers | None,
-        interfaces: Iterable[Surface],
+        interfaces: Iterable[Interface],
         backing: str | None = None,
         shear_speeds: ShearSpeeds = None,
         *,
         incoherent: Iterable[int] = (),
+        inclusions: Iterable[Inclusion] = (),
     ) -> "Stack":
         """Return a stack for sound, with k = 2 pi frequency / speed. Loss is Im(speed) < 0.
 
@@ -73,7 +81,7 @@ class Stack(Frozen):
         whose entry in `speeds` is that of its pressure waves, and whose faces must be flat.
         """
         media = Acoustic(frequency, speeds, densities, shear_speeds)
-        return cls._unchecked()._build(period, media, interfaces, backing, incoherent)
+        return cls._unchecked()._build(period, media, interfaces, backing, incoherent, inclusions)
 
     @classmethod
     def optical(
@@ -81,11 +89,12 @@ class Stack(Frozen):
         period: Numbers,
         wavelength: ArrayLike,
         indices: Indices,
-        interfaces: Iterable[Surface],
+        interfaces: Iterable[Interface],
         backing: str | None = None,
         unit: str = "um",
         *,
         incoherent: Iterable[int] = (),
+        inclusions: Iterable[Inclusion] = (),
     ) -> "Stack":
         """Return a stack for light of a vacuum `wavelength`, with k = 2 pi index / wavelength.
 
@@ -93,15 +102,16 @@ class Stack(Frozen):
         conductor. `unit` is that of all lengths ("nm", "um", "mm", "m", ...), and matters only to materials.
         """
         media = Optical(wavelength, indices, unit)
-        return cls._unchecked()._build(period, media, interfaces, backing, incoherent)
+        return cls._unchecked()._build(period, media, interfaces, backing, incoherent, inclusions)
 
     def _build(
         self,
         period: Numbers,
         media: Media,
-        interfaces: Iterable[Surface],
+        interfaces: Iterable[Interface],
         backing: str | None,
         incoherent: Iterable[int],
+        inclusions: Iterable[Inclusion],
     ) -> "Stack":
         period = as_period(period)
         self._set(period=period, _period_ndim=period.ndim, backing=backing)
@@ -109,14 +119,17 @@ class Stack(Frozen):
         _require_backing(self)
         _require_layer_count(self)
         self._set(incoherent=_incoherent_layers(self, incoherent))
+        self._set(inclusions=as_inclusions(inclusions, media, self.incoherent))
         _require_flat_faces(self)
+        if self._has_corners:
+            require_ridges(self._shapes)
         enforce(stack_rules(self))
         enforce(source_rules(media, 0, may_be_other=backing is None))
         return self
 
     @property
-    def interfaces(self) -> tuple[Surface, ...]:
-        """The surfaces, top first."""
+    def interfaces(self) -> tuple[Interface, ...]:
+        """The surfaces and profiles, top first."""
         return self._faces.unpacked()
 
     @property
@@ -169,6 +182,19 @@ class Stack(Frozen):
         """The unit of length of an optical stack."""
         return str(self._argument("unit", "optical"))
 
+    @property
+    def _has_corners(self) -> bool:
+        """Whether there is a profile or a rod."""
+        return bool(self._faces.profiles or self.inclusions)
+
+    @property
+    def _shapes(self) -> Shapes:
+        return Shapes(self.period, self._faces, self.inclusions)
+
+    @property
+    def _rod_media(self) -> Media:
+        return media_of_rods(self._media, self.inclusions)
+
     def _argument(self, name: str, constructor: str) -> PyTree:
         if not hasattr(self._media, name):
             raise AttributeError(f"Only a stack from Stack.{constructor} has `{name}`.")
@@ -184,10 +210,11 @@ class Stack(Frozen):
             fields = ", ".join(f"{name}={show(getattr(media, name))}" for name in media._children[:3])
             fields += f", shear_speeds={media.shear_speeds}" if isinstance(media, Acoustic) and media.solids else ""
         fields += f", incoherent={list(self.incoherent)}" if self.incoherent else ""
+        fields += f", inclusions=<{len(self.inclusions)}>" if self.inclusions else ""
         kind = {Scalar: "Stack", Acoustic: "Stack.acoustic", Optical: "Stack.optical"}[type(media)]
         return (
             f"{kind}(period={show(self.period)}, {fields}, interfaces=<{len(self._faces.orders)} "
-            f"at z={show(self._faces.z)}>, backing={self.backing!r})"
+            f"at z={show(self._faces.z if self._faces.profiles == () else self._faces.levels)}>, backing={self.backing!r})"
         )
 
 
@@ -195,9 +222,12 @@ def stack_rules(stack: Stack) -> Iterator[Rule]:
     """Yield the rules on a stack's values, the cheap ones first."""
     yield from period_rules(stack.period)
     yield from stack._media.rules()
-    for name in Faces._children:
+    for name in ("z", "cos", "sin"):
         yield finite(getattr(stack._faces, name), name)
     yield faces_are_apart(stack._faces)
+    if stack._has_corners:
+        yield from stack._rod_media.rules("inclusion") if stack.inclusions else ()
+        yield from outline_rules(stack._shapes)
     yield from (is_thick(stack._faces, layer, stack.wavenumbers[layer]) for layer in stack.incoherent)
 
 
@@ -221,7 +251,7 @@ def _require_flat_faces(stack: Stack) -> None:
             if is_curved and face in (layer - 1, layer):
                 kind, plain = ("crystal", "an isotropic layer") if stack.is_optical else ("solid", "a fluid")
                 raise ValueError(
-                    f"Layer {layer} is a {kind}, whose faces must be flat, but interface {face} has `orders`. Use "
+                    f"Layer {layer} is a {kind}, whose faces must be flat, but interface {face} is not. Use "
                     f"Surface.flat there, or put {plain} between the {kind} and the curved face."
                 )
 

@@ -87,7 +87,7 @@ def _powers(model: Model, side: int, forms: Forms, stack: Stack, wave: PlaneWave
         side == 1 and not model.layout.has_plain_bottom,
     )
     if is_coupled:
-        powers = forms.fluxes[-1] * is_open[:, None, None] / model.cell.top_beta
+        powers = forms.fluxes[-1, : len(is_open)] * is_open[:, None, None] / model.cell.top_beta
     else:
         powers = forms.squares[side] * weights[:, None, None]
     return Powers._unchecked(**fields, _forms=powers, _is_coupled=is_coupled)
@@ -103,6 +103,7 @@ def _coherent(task: Task, answers: Answers, problem: Problem, validity: Array, i
     sizes, changes = (jnp.linalg.norm(part.swapaxes(1, 2) * moves, axis=-1) for part in (fine[0], fine[0] - coarse[0]))
     change = changes.max() + left_out(model, sizes, task.coarser_modes) / 2
     fields = {"reflected": sides[0], "transmitted": sides[1], "_traces": traces, "_fluxes": None}
+    fields["_inside"] = tuple(jax.tree.map(lambda part: part * validity, one.inside) for one in columns) * interior
     if not model.layout.has_plain_bottom:
         last = jnp.stack(recombined(tuple(one[-1] for one in traces), polarizations(problem[1]).conj().T))
         fluxes = jnp.moveaxis(flux_forms(last[:, None], last), -1, 0)[None]
@@ -122,12 +123,12 @@ def _incoherent(task: Task, answers: Answers, problem: Problem, validity: Array,
     changes.append((fluxes - coarse.fluxes.sum(axis=1)) / model.cell.top_beta)
     is_whole = incoherent.has_every_channel(model) & ~has_orders_beyond(model)[:-1].any()
     change = jnp.where(is_whole, jnp.linalg.norm(jnp.concatenate(changes), axis=(-2, -1)).max(), np.inf)
-    return {"reflected": first[0], "transmitted": first[1], "_traces": (), "_fluxes": fluxes}, change
+    return {"reflected": first[0], "transmitted": first[1], "_traces": (), "_inside": (), "_fluxes": fluxes}, change
 
 
 @program(Effort.LOW)
 def _assemble(resolution: Resolution, problem: Problem, task: Task, answers: Answers, interior: bool) -> Solution:
-    model, valid = task.model, is_valid(*problem)
+    model, valid = task.model, is_valid(*problem, resolution._settings.graph)
     validity = jnp.where(valid, 1.0, jnp.nan)  # a factor, so that it reaches the gradients too
     fields, change = (_incoherent if model.layout.incoherent else _coherent)(task, answers, problem, validity, interior)
     solution = Solution._unchecked(
@@ -136,7 +137,7 @@ def _assemble(resolution: Resolution, problem: Problem, task: Task, answers: Ans
         valid=valid,
         resolution=resolution,
         _has_interior=interior,
-        _is_lossy=model.is_lossy,
+        _absorbs=model.absorbs,
         _start=tuple(column.unknowns for column in answers.fine),
         _steps=answers.fine[0].steps.sum(),
         _model=model,

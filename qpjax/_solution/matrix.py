@@ -127,17 +127,26 @@ def _directions(stack: Stack, wave: PlaneWave) -> tuple[Array, Array, Array]:
     return xp.where(is_clear, k.real**2, -1), k[wave._source].real * xp.sin(wave.polar_rad) * along, stack.lattice
 
 
+def _bare(stack: Stack) -> Stack:
+    """Return the stack without its shapes, on which the channels do not depend."""
+    return stack._replace(_faces=None, inclusions=())
+
+
 def _channels_of(stack: Stack, wave: PlaneWave) -> set[tuple[str, Order]]:
-    bare = stack._replace(_faces=None)  # the shapes may be traced
-    squares, bloch, lattice = map(np.asarray, _directions(*to_numpy((bare, wave))))
+    squares, bloch, lattice = map(np.asarray, _directions(*to_numpy((_bare(stack), wave))))
+    areas = squares.clip(0) * abs(np.linalg.det(lattice)) / np.pi
     if (
-        count := squares.clip(0).sum() * abs(np.linalg.det(lattice)) / (4 * np.pi) * (1 + stack.is_optical)
+        count := (np.sqrt(areas / np.pi) if stack._has_corners else areas / 4).sum() * (1 + stack.is_optical)
     ) > _MOST_CHANNELS:
         raise AccuracyError(
             f"The cell has about {count:,.0f} channels, and the limit is {_MOST_CHANNELS:,}. Use `solve` for one wave. "
             "Along a direction in which nothing varies, any short period will do."
         )
-    return {(side, order) for side, square in zip(_SIDES, squares) for order in open_orders(square, bloch, lattice)}
+    return {
+        (side, order)
+        for side, square in zip(_SIDES, squares)
+        for order in open_orders(square, bloch, lattice, stack._has_corners)
+    }
 
 
 class _Family(NamedTuple):
@@ -168,7 +177,7 @@ def _families(channels: tuple[Channel, ...], settings: Settings, source: str) ->
 
 
 def _matrix_at(stack: Stack, wave: PlaneWave, progress: bool, resolution: Resolution) -> ScatteringMatrix:
-    is_known = not is_traced(stack._replace(_faces=None), wave.polar_rad, wave.azimuth_rad)
+    is_known = not is_traced(_bare(stack), wave.polar_rad, wave.azimuth_rad)
     problems = [(stack, wave._replace(_pair=None))] if is_known else resolution._problems
     if not problems:
         raise ValueError("The channels of a traced problem come from its resolution. Get one from choose_resolution.")
@@ -186,7 +195,7 @@ def _matrix_at(stack: Stack, wave: PlaneWave, progress: bool, resolution: Resolu
 
 def _block(settings: Settings, stack: Stack, wave: PlaneWave, family: _Family) -> tuple[Array, Array]:
     task = _task(settings, stack, wave, family)
-    return _entries(task, scatter(task), family, to_numpy(stack._faces.z)[-1], wave.side == "below")
+    return _entries(task, scatter(task), family, to_numpy(stack._faces).levels[-1], wave.side == "below")
 
 
 def _roots(model: Model, family: _Family) -> tuple[Float[Array, " channels"], Bool[Array, " channels"]]:
@@ -235,7 +244,7 @@ def _gathered(
     blocks: Complex[Array, "families size size"],
     estimates: Float[Array, " families"],
 ) -> ScatteringMatrix:
-    valid, index = is_valid(stack, wave), families.rows
+    valid, index = is_valid(stack, wave, resolution._settings.graph), families.rows
     validity = jnp.where(valid, 1.0, jnp.nan)
     matrix = jnp.zeros((len(channels),) * 2, complex).at[index[:, :, None], index[:, None]].set(blocks, mode="drop")
     estimate = jnp.where(_has_every_open_order(channels, stack, wave), estimates.max(), np.inf)
@@ -251,10 +260,10 @@ def _gathered(
 def _has_every_open_order(channels: tuple[Channel, ...], stack: Stack, wave: PlaneWave) -> Bool[Array, ""]:
     """Return whether no order next to the channels, or next to order zero, is open without being one of them."""
     squares, bloch, lattice = stop_gradient(_directions(stack, wave))
-    is_whole = jnp.array(True)
+    is_whole, across = jnp.array(True), (0,) if stack._has_corners else (-1, 0, 1)
     for side, square in zip(_SIDES, squares):
         listed = {order for other, order, _ in channels if other == side}
-        around = {(m + a, n + b) for m, n in listed | {(0, 0)} for a in (-1, 0, 1) for b in (-1, 0, 1)} - listed
+        around = {(m + a, n + b) for m, n in listed | {(0, 0)} for a in (-1, 0, 1) for b in across} - listed
         kappa = bloch + np.array(sorted(around)) @ dual(jnp.asarray(lattice))
         is_whole &= ((kappa**2).sum(axis=1) > square * (1 - GRAZING_ROUNDING)).all()
     return is_whole

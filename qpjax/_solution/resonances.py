@@ -45,6 +45,7 @@ _RADIUS = 3e-5  # of the last circle round a pole, over the frequency
 _CUBIC = 1e3  # times the cube of that radius is the error that the circle leaves, with other poles a few percent away
 _LEAST_RADIATED = 1e-5  # of a mode's amplitudes; less is the error of a mode that radiates nothing
 _COARSEST = 1e-5  # tolerance at which a search is made
+_SAME_RESIDUE = 0.5  # the most by which a pole's residue may differ between the two solves
 _MOST_ANOMALIES = 200
 
 
@@ -132,18 +133,21 @@ def _follow(probe: _Probe, guess: Array, spread: float) -> tuple[Resonance, Arra
     centre = pole_near(lambda z: _response(fixed, _SEARCH, z).fine, start, _RADIUS / 30, is_traced(fixed, start))
     points = circle(centre, _RADIUS)
     responses = map_over(_response, (probe, _FINAL), (points,))
-    return _resonance(probe.stack, probe.wave, points, responses)
+    return _resonance(probe, points, responses)
 
 
 @program(Effort.LOW)
-def _resonance(stack: Stack, wave: PlaneWave, points: Array, responses: _Response) -> tuple[Resonance, Array]:
+def _resonance(probe: _Probe, points: Array, responses: _Response) -> tuple[Resonance, Array]:
     pole, offsets = pole_through(points, responses.fine), points - points.mean()
-    valid = is_valid(stack, wave) & (abs(pole - points.mean()) < abs(offsets[0]))
+    residue, other = (part @ offsets for part in (responses.fine, responses.coarse))
+    valid = is_valid(probe.stack, probe.wave, probe.settings.graph) & (abs(pole - points.mean()) < abs(offsets[0]))
+    if probe.settings.panels:  # Green's identity has false poles too, whose residues are the error of the panels
+        valid &= abs(residue - other) < _SAME_RESIDUE * abs(residue)
     validity = jnp.where(valid, 1.0, jnp.nan)
     change = abs(stop_gradient(pole) - pole_through(points, responses.coarse))
     estimate = 2 * change + responses.floor.max() * abs(points[0]) + _CUBIC * abs(offsets[0]) ** 3
     found = Resonance._unchecked(frequency_ratio=pole * validity, error_estimate=estimate * validity, valid=valid)
-    return found, abs((responses.radiated @ offsets) / (responses.fine @ offsets))
+    return found, abs((responses.radiated @ offsets) / residue)
 
 
 def follow_resonance(stack: Stack, wave: PlaneWave, guess: Numbers, resolution: Resolution) -> Resonance:
@@ -197,7 +201,9 @@ def resonances(
                 pole, radiated = to_numpy(_follow(probe, np.asarray(guess), _RADIUS))  # type: ignore[arg-type]
                 z, error = complex(pole.frequency_ratio), min(float(pole.error_estimate), tol)
                 shown.advance(0, status=f"{len(found)} found")
-                is_leaky = -z.imag > error and radiated > max(30 * policy.tol, _LEAST_RADIATED) * (resolution.modes > 1)
+                is_leaky = -z.imag > error and radiated > max(30 * policy.tol, _LEAST_RADIATED) * bool(
+                    probe.settings.basis
+                )
                 is_new = all(abs(z - other.frequency_ratio) > max(error, 1e-8) for other in found)
                 if low <= z.real <= high and 2 * least_q * -z.imag <= z.real and is_leaky and is_new:
                     found.append(pole)

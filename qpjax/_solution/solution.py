@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
 from qpjax._accuracy.resolution import Resolution
 from qpjax._problem.arrays import Numbers, show
@@ -33,8 +34,9 @@ class Solution(Frozen):
     valid: Bool[Array, "*batch"]
     resolution: Static[Resolution]
     _has_interior: Static[bool]
-    _is_lossy: Bool[Array, "*batch layers"]
+    _absorbs: Bool[Array, "*batch layers"]
     _traces: tuple[Complex[Array, "*batch faces parts 2 modes"], ...]  # by column; of the last face, or of all
+    _inside: tuple[PyTree, ...]  # by column: what fields need within sections that have corners
     _fluxes: Complex[Array, "*batch faces kinds kinds"] | None  # as forms, in place of traces, if a layer is incoherent
     _start: tuple[Complex[Array, "*batch curved parts 2 modes"], ...]  # from which GMRES may start on a like problem
     _steps: Int[Array, "*batch"]  # that GMRES took for the first column
@@ -53,26 +55,25 @@ class Solution(Frozen):
 
     @property
     def absorptance(self) -> Float[Array, "*batch layers"]:
-        """The share that each layer absorbs; zero for the half-spaces."""
+        """The share that each layer absorbs, with its rods. For a half-space it is that of its rods alone."""
         self._require_interior("absorptance")
-        crossing = self._crossing()
-        padding = [(0, 0)] * (crossing.ndim - 1) + [(1, int(self.transmitted._exists))]
-        absorbed = jnp.pad(crossing[..., :-1] - crossing[..., 1:], padding)
+        crossing, layout = self._crossing(), self._model.layout
+        ends = int(0 not in layout.rods), int(self.transmitted._exists and layout.faces not in layout.rods)
+        absorbed = jnp.pad(crossing[..., :-1] - crossing[..., 1:], [(0, 0)] * (crossing.ndim - 1) + [ends])
         # A lossless layer absorbs exactly nothing, but that still has a derivative by the loss.
-        absorbed += 0 * crossing[..., :1] - jax.lax.stop_gradient(jnp.where(self._is_lossy, 0, absorbed))
+        absorbed += 0 * crossing[..., :1] - jax.lax.stop_gradient(jnp.where(self._absorbs, 0, absorbed))
         return absorbed if self.reflected._wave.side == "above" else absorbed[..., ::-1]
 
     @property
     def flux_error(self) -> Float[Array, "*batch"]:
-        """The size of R + T + A - 1. Without the interior, A is not known, so this is NaN if an inner layer is lossy.
+        """The size of R + T + A - 1. Without the interior, A is not known, so this is NaN if a layer or a rod absorbs.
 
         It can be far below the true error. Trust `error_estimate`.
         """
         balance = self.reflectance + self.transmittance - 1
         if self._has_interior:
             return jnp.abs(balance + self.absorptance.sum(axis=-1))
-        inner = self._is_lossy[..., 1 : self._model.layout.faces]
-        return jnp.where(inner.any(axis=-1), jnp.nan, jnp.abs(balance))
+        return jnp.where(self._absorbs.any(axis=-1), jnp.nan, jnp.abs(balance))
 
     @property
     def psi_deg(self) -> Float[Array, "*batch"]:
@@ -131,7 +132,9 @@ class Solution(Frozen):
         )
         if self._fluxes is not None:
             return turned
-        return turned._replace(_traces=recombined(self._traces, weights), _start=recombined(self._start, weights))
+        return turned._replace(
+            **{name: recombined(getattr(self, name), weights) for name in ("_traces", "_inside", "_start")}
+        )
 
     def __repr__(self) -> str:
         if not isinstance(self.error_estimate, jax.Array):
@@ -158,7 +161,10 @@ class Solution(Frozen):
         with jax.ensure_compile_time_eval():  # the traces of a concrete solution stay concrete inside `jit`
             weights = polarizations(self.reflected._wave).conj().swapaxes(-1, -2)
             weights = jnp.broadcast_to(weights, jnp.shape(self.valid) + weights.shape[-2:])
-            return Interior(self.resolution, self._model, jnp.stack(recombined(self._traces, weights), axis=-1))
+            columns = recombined(tuple(zip(self._traces, self._inside)), weights)
+            return Interior(
+                self.resolution, self._model, *jax.tree.map(lambda *parts: jnp.stack(parts, axis=-1), *columns)
+            )
 
     def _crossing(self) -> Float[Array, "*batch faces"]:
         """Return the share of the incident power that goes down through each face that is kept."""
@@ -168,7 +174,11 @@ class Solution(Frozen):
 
         wave = self.reflected._wave
         power = -mean_power(wave, upward, self._traces) if self._fluxes is None else evaluated(self._fluxes, wave)
-        return power / self._model.cell.top_beta[..., None] * ~self._model.layout.is_wall[-power.shape[-1] :]
+        return (
+            power
+            / self._model.cell.top_beta[..., None]
+            * (np.arange(-power.shape[-1], 0) < -self._model.layout.is_wall[-1].astype(int))
+        )
 
     def _require_interior(self, wanted: str) -> None:
         if not self._has_interior:

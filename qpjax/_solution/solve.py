@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 import jax
 
 from qpjax._accuracy.choose import Problems
-from qpjax._accuracy.cost import seconds_for, unknowns_per_face
+from qpjax._accuracy.cost import seconds_for, unknowns_in
 from qpjax._accuracy.memory import reporting_exhaustion
 from qpjax._accuracy.policy import Policy, policy_for, workload_of
 from qpjax._accuracy.resolution import Resolution, require_fit, structure_of
@@ -117,7 +117,9 @@ def announce(problems: Problems, resolution: Resolution) -> None:
     """Say what is about to happen, if it will take long."""
     settings, work = resolution._settings, workload_of(resolution, problems[0][0])
     seconds, is_new = seconds_for(settings, work), next(_calls_so_far(settings)) == 0
-    compiling = _COMPILING * (work.parts**0.4 + 0.7 * (settings.factored > 0)) * (is_new and work.curved > 0)
+    compiling = (
+        _COMPILING * (work.parts**0.4 + 0.7 * bool(settings.factored or settings.panels)) * (is_new and work.curved > 0)
+    )
     if is_traced(problems):
         doing, timing = "compiling a solve", f"each call should then take about {seconds:.2g} s"
         is_long = compiling > 0 or seconds >= _LONG
@@ -127,7 +129,7 @@ def announce(problems: Problems, resolution: Resolution) -> None:
         is_long = seconds >= _LONG
     if not is_long:
         return
-    unknowns = work.curved * unknowns_per_face(settings, work, settings.modes)
+    unknowns = unknowns_in(settings, work)
     print(f"qpjax: {doing} with {unknowns:,} unknowns; {timing}", file=sys.stderr, flush=True)
 
 
@@ -141,7 +143,7 @@ def require_plannable(problems: Problems) -> None:
             )
         if structure_of(stack) != structure_of(problems[0][0]):
             raise ValueError(
-                f"Stack {index} differs from the first in its layer count or `orders`, so they cannot share "
+                f"Stack {index} differs from the first in its layers, `orders`, corners or rods, so they cannot share "
                 "a resolution. Choose one for each kind."
             )
 

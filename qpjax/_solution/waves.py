@@ -2,11 +2,13 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import NoReturn, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from qpjax._bie.mesh import mesh_of, pairs
 from qpjax._bie.settings import Order, Settings
@@ -24,10 +26,14 @@ def mean_power(wave: PlaneWave, power: Callable[[Array], Array], columns: tuple[
     return (power(columns[0]) + power(columns[1])) / 2 if wave.is_unpolarized else power(columns[0])
 
 
-def recombined(columns: tuple[Array, ...], weights: Complex[Array, "*batch rows columns"]) -> tuple[Array, ...]:
-    """Return the combination of the columns that each row of weights gives."""
-    spread = weights.reshape(weights.shape[:-2] + (1,) * (columns[0].ndim - weights.ndim + 2) + weights.shape[-2:])
-    return tuple(jnp.moveaxis((jnp.stack(columns, axis=-1)[..., None, :] * spread).sum(axis=-1), -1, 0))
+def recombined(columns: tuple[PyTree, ...], weights: Complex[Array, "*batch rows columns"]) -> tuple[PyTree, ...]:
+    """Return the combination of the columns, which are arrays or trees of them, that each row of weights gives."""
+
+    def combination(row: int, *parts: Array) -> Array:
+        spread = weights[..., row, :].reshape(weights.shape[:-2] + (1,) * (parts[0].ndim - weights.ndim + 2) + (-1,))
+        return (jnp.stack(parts, axis=-1) * spread).sum(axis=-1)
+
+    return tuple(jax.tree.map(partial(combination, row), *columns) for row in range(len(columns)))
 
 
 def as_order(order: Order) -> Order:
@@ -38,12 +44,14 @@ def as_order(order: Order) -> Order:
     return m, n
 
 
-def open_orders(square: float, bloch: Float[np.ndarray, "2"], lattice: Float[np.ndarray, "2 2"]) -> list[Order]:
-    """Return the orders whose kappa^2 is at most this, grazing ones included."""
+def open_orders(
+    square: float, bloch: Float[np.ndarray, "2"], lattice: Float[np.ndarray, "2 2"], has_corners: bool
+) -> list[Order]:
+    """Return the orders whose kappa^2 is at most this, grazing ones included. Ridges with corners have only (m, 0)."""
     if not (square >= 0 and np.isfinite(square + bloch.sum() + lattice.sum())):
         return []
     reach = (np.sqrt(square) + np.linalg.norm(bloch)) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
-    index = pairs(*(np.arange(-n, n + 1) for n in reach.astype(int) + 1))
+    index = pairs(*(np.arange(-n, n + 1) for n in (reach.astype(int) + 1) * [1, not has_corners]))
     kappa = bloch + 2 * np.pi * index @ np.linalg.inv(lattice).T
     return list(map(tuple, index[(kappa**2).sum(axis=1) <= square * (1 + GRAZING_ROUNDING)].tolist()))
 
@@ -88,7 +96,7 @@ class Outgoing(Frozen):
     def _open_orders(self) -> set[Order]:
         squares = (np.ravel(self._wavenumber) ** 2).real
         members = zip(squares, np.reshape(self._bloch, (-1, 2)), np.reshape(self._lattice, (-1, 2, 2)))
-        return {order for member in members for order in open_orders(*member)}
+        return {order for member in members for order in open_orders(*member, bool(self._settings.panels))}
 
     def _place(self, order: Order) -> tuple[int, bool]:
         """Return where an order is kept, and whether it is. The rest are not coupled, or are below the error."""

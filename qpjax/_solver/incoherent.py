@@ -96,7 +96,7 @@ def forms_of(model: Model, answer: Scattering) -> Forms:
     amplitudes, traces = (part.reshape(-1, kinds, *part.shape[1:])[solves] for part in answer[:2])
     groups = ports[:-1, None] // 2
     amplitudes *= (groups == ports // 2)[:, None, None, :, None, None]
-    has_face = groups == np.searchsorted(layout.incoherent, np.arange(layout.faces), side="right")
+    has_face = groups == np.searchsorted(layout.incoherent, layout.crossings, side="right")
     coherencies, outer = _coherencies(model, amplitudes), amplitudes[:, :, :, np.array([0, -1])]
     fluxes = flux_forms(traces[:, :, :, None], traces[:, :, None]) * has_face[:, None, None, None, :, None]
     return Forms(

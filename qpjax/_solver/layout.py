@@ -11,25 +11,28 @@ from qpjax._bie.settings import Settings
 from qpjax._problem.stack import Stack
 from qpjax._solver.physics import Physics, physics_of
 
+_FLAT, _SECTION, _CUT = range(3)
+
 
 @dataclass(frozen=True)
 class Layout:
     """Layer j lies above face j.
 
-    The flat layers between two curved faces form a *span*, which has two *ends*. Waves enter and leave the coherent
-    part of the stack at *ports*: the top, the bottom, and two in each incoherent layer, which is cut into two *slabs*.
-    So an end is a side of a curved face or a port. Counted from the top, ends 2 j and 2 j + 1 bound span j.
+    A curved *section* is one smooth face, or some faces and rods that are solved on panels. Outside the sections lie
+    *slabs*, with a *joint* under each: a flat face, a section, or the cut through an incoherent layer.
+
+    The slabs between two joints that are not flat form a *span*, which has two *ends*. Waves enter and leave the coherent
+    part of the stack at *ports*: the top, the bottom, and the two sides of each cut. So an end is a side of a section
+    or a port. Counted from the top, ends 2 j and 2 j + 1 bound span j.
     """
 
-    is_curved: tuple[bool, ...]
+    faces: int
+    sections: tuple[tuple[int, int], ...]  # the layers above and below each
     physics: Physics
     incoherent: tuple[int, ...] = ()
     crystals: tuple[int, ...] = ()
     solids: tuple[int, ...] = ()
-
-    @property
-    def faces(self) -> int:
-        return len(self.is_curved)
+    rods: tuple[int, ...] = ()  # the layer of each
 
     @property
     def layers(self) -> int:
@@ -46,12 +49,17 @@ class Layout:
         return self.faces not in self.coupled
 
     @cached_property
+    def is_curved(self) -> Bool[np.ndarray, " faces"]:
+        """Whether each face is in a section."""
+        return np.isin(np.arange(self.faces), [face for section in self.sections for face in range(*section)])
+
+    @cached_property
     def curved(self) -> Int[np.ndarray, " curved"]:
         return np.flatnonzero(self.is_curved)
 
     @cached_property
     def flat(self) -> Int[np.ndarray, " flat"]:
-        return np.flatnonzero(~np.array(self.is_curved))
+        return np.flatnonzero(~self.is_curved)
 
     @cached_property
     def beside(self) -> Int[np.ndarray, "faces 2"]:
@@ -67,22 +75,42 @@ class Layout:
         return np.isin(np.arange(self.layers), [0, self.faces])
 
     @cached_property
+    def crossings(self) -> Int[np.ndarray, " crossings"]:
+        """The faces whose power is kept. Rods in a half-space add one, which takes that face together with the rods."""
+        return np.array([0] * (0 in self.rods) + [*range(self.faces)] + [self.faces - 1] * (self.faces in self.rods))
+
+    @cached_property
     def side_layers(self) -> Int[np.ndarray, " sides"]:
-        """The layer of each side: above the first curved face, below it, and so on."""
-        return self.beside[self.curved].ravel()
+        """The layer of each side: above the first section, below it, and so on."""
+        return np.minimum(np.array(self.sections, int).ravel(), self.layers - 1)
+
+    @cached_property
+    def _joints(self) -> Int[np.ndarray, "3 joints"]:
+        """The layer above each joint, that below it, and its kind."""
+        joints = [(face, face + 1, _FLAT) for face in self.flat] + [(*section, _SECTION) for section in self.sections]
+        return np.array(sorted(joints + [(layer, layer, _CUT) for layer in self.incoherent])).T
+
+    @cached_property
+    def flat_joints(self) -> Int[np.ndarray, " flat"]:
+        return np.flatnonzero(self._joints[2] == _FLAT)
+
+    @cached_property
+    def section_joints(self) -> Int[np.ndarray, " sections"]:
+        return np.flatnonzero(self._joints[2] == _SECTION)
+
+    @cached_property
+    def cuts(self) -> Int[np.ndarray, " cuts"]:
+        return np.flatnonzero(self._joints[2] == _CUT)
 
     @cached_property
     def slabs(self) -> Int[np.ndarray, " slabs"]:
-        """The layer of each slab. A layer that is not cut is one slab."""
-        return np.sort(np.array([*range(self.layers), *self.incoherent]))
-
-    def slab_above(self, faces: Int[np.ndarray, " faces"]) -> Int[np.ndarray, " faces"]:
-        return np.searchsorted(self.slabs, faces, side="right") - 1
+        """The layer of each slab."""
+        return np.append(self._joints[0], np.arange(self.faces, self.layers))
 
     @cached_property
     def breaks(self) -> Int[np.ndarray, " breaks"]:
         """The slabs under which a span ends."""
-        return np.sort(np.append(self.slab_above(self.curved), np.flatnonzero(np.diff(self.slabs) == 0)))
+        return np.flatnonzero(self._joints[2] != _FLAT)
 
     @cached_property
     def end_slabs(self) -> Int[np.ndarray, " ends"]:
@@ -91,7 +119,7 @@ class Layout:
 
     @cached_property
     def side_ends(self) -> Int[np.ndarray, " sides"]:
-        return 1 + np.flatnonzero(np.isin(self.breaks, self.slab_above(self.curved)).repeat(2))
+        return 1 + np.flatnonzero(np.isin(self.breaks, self.section_joints).repeat(2))
 
     @cached_property
     def port_ends(self) -> Int[np.ndarray, " ports"]:
@@ -105,10 +133,15 @@ class Layout:
         return neighbours_of(settings, self.side_layers.tolist())
 
     def turned_over(self) -> "Layout":
-        layers = (tuple(self.faces - j for j in kind[::-1]) for kind in (self.incoherent, self.crystals, self.solids))
-        return Layout(self.is_curved[::-1], self.physics, *layers)
+        kinds = (tuple(self.faces - j for j in kind[::-1]) for kind in (self.incoherent, self.crystals, self.solids))
+        sections = tuple((self.faces - bottom, self.faces - top) for top, bottom in self.sections[::-1])
+        return Layout(self.faces, sections, self.physics, *kinds, rods=tuple(self.faces - j for j in self.rods))  # type: ignore[misc]
 
 
-def layout_of(stack: Stack) -> Layout:
-    physics, media = physics_of(stack.is_optical, stack.backing), stack._media
-    return Layout(stack._faces.is_curved, physics, stack.incoherent, media.crystals, media.solids)
+def layout_of(stack: Stack, settings: Settings | None = None) -> Layout:
+    """Return the layout. Each curved face is a section, unless the settings have panels."""
+    physics, media, is_curved = physics_of(stack.is_optical, stack.backing), stack._media, stack._faces.is_curved
+    sections = tuple((face, face + 1) for face in np.flatnonzero(is_curved).tolist())
+    sections = settings.panels.sections if settings and settings.panels else sections
+    rods = tuple(rod.layer for rod in stack.inclusions)
+    return Layout(len(is_curved), sections, physics, stack.incoherent, media.crystals, media.solids, rods)

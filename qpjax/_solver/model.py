@@ -3,7 +3,6 @@
 For a wave from below it is the mirror image in z = 0, so the wave always comes from the top.
 """
 
-import math
 from dataclasses import dataclass, field
 
 import jax
@@ -13,6 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from qpjax._bie.cell import Cell, combine
+from qpjax._bie.orders import reach_of, rounded_up
 from qpjax._bie.relief import Face
 from qpjax._bie.settings import CLEAR_STEPS, Order, Settings
 from qpjax._bie.sides import Side
@@ -22,6 +22,7 @@ from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._solver.layout import Layout, layout_of
 from qpjax._solver.physics import Plane
+from qpjax._solver.regions import CrossSection, cross_section_of
 
 SIDES = np.array([1.0, -1.0])  # the layer above a face, then the layer below it
 LEAST_HALF = 0.5  # of a slab's thickness, in quadrature steps, so that derivatives in height do not magnify rounding
@@ -33,7 +34,7 @@ class Model:
     layout: Layout = field(metadata={"static": True})
     cell: Cell
     faces: Face
-    sides: Side  # of the curved faces
+    sides: Side  # of the sections
     wavenumbers: Complex[Array, " layers"]
     densities: Complex[Array, " layers"]  # relative to the top layer's; permittivities, for light
     tensors: Complex[Array, "crystals 3 3"]  # their permittivities, relative in the same way
@@ -42,6 +43,7 @@ class Model:
     along: Float[Array, "2"]  # the direction of order zero
     last_z: Float[Array, ""]  # from which transmitted amplitudes are measured
     unit: Float[Array, ""]  # the solver's unit of length, in the user's
+    cross_section: CrossSection | None  # of ridges with corners
 
     @property
     def plane(self) -> Plane:
@@ -51,6 +53,12 @@ class Model:
     def is_lossy(self) -> Bool[Array, " layers"]:
         is_lossy = (self.wavenumbers.real * self.wavenumbers.imag != 0) | (self.densities.imag != 0)
         return is_lossy.at[np.array(self.layout.solids, int)].max(self.shear_wavenumbers.imag != 0)
+
+    @property
+    def absorbs(self) -> Bool[Array, " layers"]:
+        """Whether each layer has an absorptance. That of a half-space is its rods'."""
+        inner, rods = self.is_lossy & ~self.layout.is_half_space, np.array(self.layout.rods, int)
+        return inner.at[rods].max(self.cross_section.rods_are_lossy) if self.cross_section else inner
 
 
 def on_basis(orders: Int[np.ndarray, "orders 2"], basis: tuple[Order, ...]) -> Int[np.ndarray, "orders 2"]:
@@ -95,26 +103,12 @@ def extremes_of(cell: Cell, faces: Face) -> Float[Array, "2 faces"]:
     return jax.lax.map(extremes, stop_gradient(faces)).T
 
 
-def _level(length: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Return a length rounded up by at most 2 %.
-
-    Scales change the answer only by its error, and carry no derivative. They must then stay put under a small change
-    of the input, or derivatives would differ from differences. No round number lies on a step.
-    """
-    return 2 ** ((jnp.ceil(32 * jnp.log2(length) - math.e) + math.e) / 32)
-
-
-def reach_of(half: Float[Array, "..."], wavenumbers: Complex[Array, " layers"]) -> Float[Array, "..."]:
-    """Return the reach for heights up to `half` from a centre. This one took the fewest steps of GMRES."""
-    return _level(jnp.maximum(0.85 * half, jnp.minimum(1, 5 / jnp.abs(stop_gradient(wavenumbers)).max())))
-
-
 def slab_of(
     cell: Cell, mean: Float[Array, "..."], top: Float[Array, "..."], bottom: Float[Array, "..."]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Return the centre of a slab that holds these heights and moves with `mean`, and half its thickness."""
     least = LEAST_HALF * jnp.sqrt(stop_gradient(cell.weight))
-    half = _level(jnp.maximum(0.505 * (top - bottom), least))
+    half = rounded_up(jnp.maximum(0.505 * (top - bottom), least))
     return mean + half / 64 * jnp.round(64 * ((top + bottom) / 2 - stop_gradient(mean)) / half), half
 
 
@@ -146,10 +140,17 @@ def model_of(
     stack: Stack, wave: PlaneWave, settings: Settings, order: ArrayLike | None = None, ratio: ArrayLike | None = None
 ) -> Model:
     """Return the model; or that whose order zero is another `order`, or that at a complex `ratio` of the frequency."""
-    layout, series, media, sign = layout_of(stack), stack._faces.harmonics, stack._media, 1 + 2 * wave._source
+    layout, series, media, sign = layout_of(stack, settings), stack._faces.harmonics, stack._media, 1 + 2 * wave._source
     if wave.side == "below":
         layout, settings = layout.turned_over(), settings.turned_over()
-    listed = stack.wavenumbers, stack.densities, media.tensors, media.shear_wavenumbers, stack._faces.z, *series[1:]
+    listed = (
+        stack.wavenumbers,
+        stack.densities,
+        media.tensors,
+        media.shear_wavenumbers,
+        stack._faces.levels,
+        *series[1:],
+    )
     wavenumbers, densities, tensors, shear, z, mean, coefficients = (jnp.asarray(part)[::sign] for part in listed)
     lattice, unit = working_lattice(jnp.asarray(stack.lattice), wavenumbers[0].real, settings.basis)
     top, scale = wavenumbers[0].real * unit, 1 if ratio is None else ratio
@@ -165,13 +166,26 @@ def model_of(
     harmonics = tuple(map(tuple, on_basis(series.orders, settings.basis).tolist()))
     cell = Cell(settings, harmonics, lattice, dual(lattice), bloch, top, beta, square)
     faces = Face(sign * mean / unit, sign * coefficients / unit)
+    densities = layout.physics.relative_densities(
+        (wavenumbers / top).at[0].set(scale), densities, source_density := densities[0]
+    )
+    if settings.panels:
+        both = wavenumbers, densities
+        if stack.inclusions:
+            rods = stack._rod_media
+            k = jnp.asarray(rods.wavenumbers) * unit * scale
+            relative = layout.physics.relative_densities(k / top, jnp.asarray(rods.densities), source_density)
+            both = jnp.append(wavenumbers, k), jnp.append(densities, relative)
+        cross_section, sides = cross_section_of(layout, cell, settings.panels, stack._shapes, sign, faces, both)
+    else:
+        cross_section, sides = None, _sides(layout, cell, faces, wavenumbers)
     return Model(
         layout=layout,
         cell=cell,
         faces=faces,
-        sides=_sides(layout, cell, faces, wavenumbers),
+        sides=sides,
         wavenumbers=wavenumbers,
-        densities=layout.physics.relative_densities((wavenumbers / top).at[0].set(scale), densities),
+        densities=densities,
         tensors=tensors * np.outer(mirror, mirror) * (scale * unit / top) ** 2,
         shear_wavenumbers=shear * unit * scale,
         incident=layout.physics.incident(polar, azimuth)
@@ -179,4 +193,5 @@ def model_of(
         along=along,
         last_z=sign * z[-1] / unit,
         unit=unit,
+        cross_section=cross_section,
     )

@@ -13,6 +13,8 @@ In a flat layer each Rayleigh order has a *state* (U, V), which is continuous ac
 
 For sound that is (u, F). For light it has three parts: the two polarisations, and div H, which stays zero. No part is
 found by dividing a difference by the permittivity, so flat layers keep their digits as that goes to zero.
+
+On ridges with corners the Cartesian parts of H are too singular. There light is the two fields Ey and Hy.
 """
 
 from collections.abc import Callable
@@ -54,9 +56,11 @@ class Scalar:
     parts: ClassVar[int] = 1
     kinds: ClassVar[int] = 1  # of plane wave in one direction
 
-    def relative_densities(self, indices: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
-        """`indices` are the wavenumbers over the top one."""
-        return (densities / densities[0].real).astype(complex)
+    def relative_densities(
+        self, indices: Complex[Array, " layers"], densities: Array, top: Array
+    ) -> Complex[Array, " layers"]:
+        """`indices` are the wavenumbers over the top one, and `top` is the top layer's density."""
+        return (densities / top.real).astype(complex)
 
     def plane_waves(self, plane: Plane, along: Float[Array, "2"], k: Array, rate: Array) -> tuple[Axes, Axes]:
         """Return the amplitudes that users see, and the values, of unit plane waves that go as exp(i rate z)."""
@@ -93,6 +97,23 @@ class Scalar:
     def admittance(self, density: Complex[Array, ""]) -> Float[Array, ""]:
         """Return the power of an outgoing order over Re(beta) |observable|^2, relative to that in the top layer."""
         return (1 / density).real
+
+    @property
+    def ridge_wall(self) -> tuple[bool, ...]:
+        """For each kind of field on ridges, whether its value vanishes on the backing. If not, its flux does."""
+        return (self.backing == "soft",)
+
+    def ridge_slopes(self, plane: Plane, density: Complex[Array, "..."]) -> tuple[Array, Array]:
+        """Return for each kind on ridges its normal derivative per flux, and per tangential derivative of the other."""
+        return density[None], jnp.zeros_like(density)[None]
+
+    def ridge_state(self, plane: Plane, density: Array, gamma: Complex[Array, "... modes"]) -> tuple[Matrix, Matrix]:
+        """Return `state` for the kinds of field on ridges."""
+        return self.state(plane, density, gamma)
+
+    def ridge_traces(self, plane: Plane, value: Field, flux: Field) -> tuple[Field, Field]:
+        """Return the value and the flux of each kind on ridges, from the traces of a flat face."""
+        return value[:1], flux[:1]
 
 
 def matrix_of(*rows: list) -> Matrix:
@@ -137,7 +158,9 @@ class Maxwell(Scalar):
     parts: ClassVar[int] = 3
     kinds: ClassVar[int] = 2
 
-    def relative_densities(self, indices: Complex[Array, " layers"], densities: Array) -> Complex[Array, " layers"]:
+    def relative_densities(
+        self, indices: Complex[Array, " layers"], densities: Array, top: Array
+    ) -> Complex[Array, " layers"]:
         return indices**2
 
     def plane_waves(self, plane: Plane, along: Float[Array, "2"], k: Array, rate: Array) -> tuple[Axes, Axes]:
@@ -205,6 +228,31 @@ class Maxwell(Scalar):
 
     def admittance(self, density: Complex[Array, ""]) -> Float[Array, ""]:
         return jnp.ones(())
+
+    @property
+    def ridge_wall(self) -> tuple[bool, ...]:
+        return True, False
+
+    def ridge_slopes(self, plane: Plane, density: Complex[Array, "..."]) -> tuple[Array, Array]:
+        """On ridges the kinds are Ey and Hy. Their fluxes are -i k H and i k E, along the tangent."""
+        along = plane.kappa[0, 1] / plane.top
+        across = density - along**2
+        return jnp.stack([across / density, across]), jnp.stack([-along / density, along + 0 * density])
+
+    def ridge_state(self, plane: Plane, density: Array, gamma: Complex[Array, "... modes"]) -> tuple[Matrix, Matrix]:
+        """The third part is div H, which nothing sends."""
+        (cos, sin, _, _), k = own_axes(plane), plane.top
+        (of_e, of_h), (e_from_h, h_from_e) = self.ridge_slopes(plane, density)
+        rate, kappa, (e, h, third) = 1j * gamma[..., None], 1j * plane.kappa[:, :1], np.eye(3)
+        e_flux = (rate * e - e_from_h[..., None] * kappa * h) / of_e[..., None]
+        h_flux = (rate * h - h_from_e[..., None] * kappa * e) / of_h[..., None]
+        cos, sin, zero = cos[:, None], sin[:, None], 0 * rate
+        value, flux = (1j * e_flux / k, h), (-1j * k * e, h_flux)
+        u, v = ([cos * x + sin * y, cos * y - sin * x] for x, y in (value, flux))
+        return jnp.stack([*u, third + zero], axis=-2), jnp.stack([*v, third * rate], axis=-2)
+
+    def ridge_traces(self, plane: Plane, value: Field, flux: Field) -> tuple[Field, Field]:
+        return jnp.stack([1j * flux[0] / plane.top, value[1]]), jnp.stack([-1j * plane.top * value[0], flux[1]])
 
 
 def cartesian(cos: Array, sin: Array, along: Array, across: Array, upward: Array) -> Matrix:

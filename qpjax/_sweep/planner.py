@@ -42,7 +42,7 @@ class Planner:
             finer = {job: resolution for job in together if (resolution := self._finer(job))}
             going_on = [job for job in finer if job.tried]
             if going_on:
-                finest = max({finer[job] for job in going_on}, key=lambda r: r._plan.modes)
+                finest = max({finer[job] for job in going_on}, key=lambda r: (r.modes, r._plan.modes))
                 finer |= dict.fromkeys(going_on, finest)
             assignment |= finer
         return assignment
@@ -88,7 +88,8 @@ class Planner:
 
 
 def _kind(job: Job) -> Hashable:
-    return structure_of(job.stack), layout_of(job.stack), job.own._plan.basis, job.own._plan.shape
+    settings = job.own._settings
+    return structure_of(job.stack), layout_of(job.stack), settings.basis, settings.shape, settings.graph
 
 
 def _grouped(jobs: Iterable[Job], key: Callable[[Job], Hashable]) -> list[list[Job]]:

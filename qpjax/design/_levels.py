@@ -36,6 +36,8 @@ class Level(NamedTuple):
 def _deepened(problem: Problem) -> Problem:
     """Return the problem stretched along z, which cannot make its interfaces cross."""
     stack, wave = problem
+    if stack._has_corners:  # its panels have room to spare already
+        return problem
     return to_numpy(stack._replace(_faces=jax.tree.map(lambda leaf: _HEADROOM * leaf, stack._faces))), wave
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from qpjax._bie.cell import Cell, to_modes
+from qpjax._bie.orders import reach_of
 from qpjax._bie.relief import Relief, relief_of
 from qpjax._bie.sides import Side
 from qpjax._numerics.programs import Effort, program
@@ -21,7 +22,7 @@ from qpjax._solution.fields.coupled import in_coupled_layers
 from qpjax._solution.fields.derivatives import Quantity, ZDerivatives, grid_face_of
 from qpjax._solution.fields.places import Places, fractions_of, locate
 from qpjax._solution.fields.rule import TAYLOR_TERMS, Rule
-from qpjax._solver.model import SIDES, Model, extremes_of, reach_of, slab_of
+from qpjax._solver.model import SIDES, Model, extremes_of, slab_of
 from qpjax._solver.sections.smooth.equations import frame_of
 
 Values = Complex[Array, "chunks size cols"]

@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.policy import Policy, widened
@@ -33,6 +33,7 @@ class Interior(NamedTuple):
     resolution: Resolution
     model: Model
     traces: Complex[Array | np.ndarray, "*batch faces parts 2 modes polarizations"]  # for light, of s and p
+    inside: PyTree = ()  # with the same last axis
 
 
 def _ring(model: Model, index: int) -> tuple[Bool[np.ndarray, " modes"], float]:

@@ -38,6 +38,7 @@ class Scattering(NamedTuple):
     unknowns: Complex[Array, "..."]  # scaled to about the size of the field
     residual: Float[Array, ""]
     steps: Int[Array, ""]
+    inside: PyTree = ()  # what fields need beside the traces; linear in the excitation
 
 
 class Answers(NamedTuple):

@@ -29,7 +29,7 @@ def rounded(matrix: Matrix, rounding: Float[ArrayLike, ""]) -> Matrix:
 
 
 def _isotropic(
-    orders: Orders, a: Matrix, b: Matrix, thickness: Float[Array, "layers modes"], top: Array
+    orders: Orders, a: Matrix, b: Matrix, thickness: Float[Array, "slabs modes"], top: Array
 ) -> list[Matrix]:
     """Return each layer's reflection and transmission, which are the same from both sides."""
     extent = jnp.abs(stop_gradient(thickness))
@@ -56,17 +56,17 @@ def generators_of(model: Model) -> Generator:
 
 
 def layers_of(
-    model: Model, orders: Orders, a: Matrix, b: Matrix, thickness: Float[Array, "layers modes"], rounding: ArrayLike
+    model: Model, orders: Orders, a: Matrix, b: Matrix, thickness: Float[Array, "slabs modes"], rounding: ArrayLike
 ) -> Slab:
-    """Return every layer's slab. A half-space has no thickness, but a crystal or a solid one lets nothing pass."""
-    layout, coupled = model.layout, np.array(model.layout.coupled)
+    """Return every slab. A half-space has no thickness, but a crystal or a solid one lets nothing pass."""
+    layout, coupled = model.layout, np.flatnonzero(np.isin(model.layout.slabs, model.layout.coupled))
     plain = (rounded(part, rounding) for part in _isotropic(orders, a, b, thickness, model.cell.top_wavenumber))
     reflection, transmission = (jnp.broadcast_to(part, (2, *part.shape)) for part in plain)
     if not len(coupled):
         return Slab(reflection, transmission)
     if layout.solids:  # A fluid bears no shear stress, so it reflects that part as a soft wall does.
         reflection, transmission = (jnp.pad(part, [(0, 0)] * 3 + [(0, 1)] * 2) for part in (reflection, transmission))
-        meets_solid = np.isin(np.arange(layout.layers) + np.array([[1], [-1]]), layout.solids)
+        meets_solid = np.isin(np.arange(len(layout.slabs)) + np.array([[1], [-1]]), coupled)
         reflection = reflection.at[..., 1, 1].set(-1.0 * meets_solid[..., None])
     generators = rounded(generators_of(model), rounding)
     r, t = doubling.slab(generators, thickness[coupled] * (1 + _BESIDE * rounding))

@@ -60,22 +60,22 @@ class _Response(NamedTuple):
     source: Matrix
 
 
-def _planes(model: Model, orders: Orders | None) -> Float[Array, "faces 2 modes"]:
-    """Return the height from which each order's waves are measured, above and below each face."""
-    layout, sides = model.layout, model.sides
-    planes = jnp.broadcast_to(model.faces.mean[:, None, None], (layout.faces, 2, orders.beta.shape[1] if orders else 1))
-    if not len(layout.curved):
-        return planes
-    grazes = pick(orders, layout.side_layers).grazes(sides.reach[:, None]) if orders else False
-    curved = sides.centre[:, None] + jnp.where(grazes, 0, (sides.sign * sides.crest)[:, None])
-    return planes.at[layout.curved].set(curved.reshape(-1, *planes.shape[1:]))
+def _planes(model: Model, orders: Orders | None) -> Float[Array, "joints 2 modes"]:
+    """Return the height from which each order's waves are measured, above and below each joint."""
+    layout, sides, cuts = model.layout, model.sides, model.layout.cuts
+    shape = (len(layout.flat) + len(layout.breaks), 2, orders.beta.shape[1] if orders else 1)
+    planes = jnp.zeros(shape).at[layout.flat_joints].set(model.faces.mean[layout.flat, None, None])
+    if layout.sections:
+        grazes = pick(orders, layout.side_layers).grazes(sides.reach[:, None]) if orders else False
+        curved = sides.centre[:, None] + jnp.where(grazes, 0, (sides.sign * sides.crest)[:, None])
+        planes = planes.at[layout.section_joints].set(curved.reshape(-1, *shape[1:]))
+    return planes.at[cuts].set(jnp.stack([planes[cuts - 1, 1], planes[cuts + 1, 0]], axis=1)) if len(cuts) else planes
 
 
 def ports_of(model: Model) -> Ports:
     layout, orders = model.layout, orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
-    is_under = np.arange(len(layout.port_ends)) % 2
-    faces = np.append(layout.port_layers[:-1] - is_under[:-1], layout.faces - 1)
-    heights, outermost = (_planes(model, some)[faces, is_under] for some in (orders, None))
+    joints, is_under = np.array([0, *layout.cuts.repeat(2), -1]), np.array([0, *[0, 1] * len(layout.cuts), 1])
+    heights, outermost = (_planes(model, some)[joints, is_under] for some in (orders, None))
     return Ports(orders.beta[layout.port_layers], heights, outermost[:, 0])
 
 
@@ -88,7 +88,7 @@ def _outer_beta(model: Model, beta: Complex[Array, "ports modes"]) -> Complex[Ar
     """
     layout, (k, densities) = model.layout, stop_gradient((model.wavenumbers, model.densities))
     is_matched = jnp.all(jnp.abs(k - k[0]) <= 1e-15 * k[0].real)
-    is_empty = jnp.all(jnp.abs(densities - 1) <= 1e-15) & (not layout.is_wall[layout.curved].any())
+    is_empty = jnp.all(jnp.abs(densities - 1) <= 1e-15) & (not (layout.is_wall[layout.curved].any() or layout.rods))
     return jnp.where(is_matched & (beta == 0), k[0] * jnp.where(is_empty, 1, _ONE_ROUNDING), beta)
 
 
@@ -97,10 +97,14 @@ def _end_states(model: Model, orders: Orders, a: Matrix, b: Matrix) -> tuple[Mat
     layout, physics, top = model.layout, model.layout.physics, model.cell.top_wavenumber
     layers, outer = layout.slabs[layout.end_slabs], layout.port_layers
     gamma = orders.beta[layers]
-    if len(layout.curved):
+    if layout.sections:
         gamma = gamma.at[layout.side_ends].set(pick(orders, layout.side_layers).gamma(model.sides.reach[:, None]))
     slopes = gamma * (SIDES[:, None] * np.tile(-SIDES, len(layers) // 2))[..., None]
     u, v = physics.state(model.plane, model.densities[layers, None], slopes)
+    if model.cross_section:
+        sides = layout.side_ends
+        on_ridges = physics.ridge_state(model.plane, model.densities[layers[sides], None], slopes[:, sides])
+        u, v = (part.at[:, sides].set(new) for part, new in zip((u, v), on_ridges))
     # These waves leave through a port. They stay independent at an anomaly, and regular at zero permittivity.
     beta, identity = _outer_beta(model, orders.beta[outer])[..., None, None], np.eye(physics.parts)
     outer_u = a[outer] + identity * beta / top
@@ -134,7 +138,7 @@ def _responses(layout: Layout, ends: _Response, layers: Slab) -> _Response:
         ahead = _Response(front + matmul(matmul(onward, behind.reflection), inward), matmul(onward, behind.source))
         return ahead, ahead
 
-    found = jax.lax.scan(through_slab, pick(ends, slice(2)), (layout.slabs[slabs], 2 * spans + both, starts))[1]
+    found = jax.lax.scan(through_slab, pick(ends, slice(2)), (slabs, 2 * spans + both, starts))[1]
     return jax.tree.map(lambda leaf: jnp.concatenate([leaf[:, 0], leaf[::-1, 1]]), found)
 
 
@@ -148,10 +152,11 @@ def spans_of(model: Model, rounding: Float[ArrayLike, ""]) -> Spans:
     # Faces that overlap are joined node by node, and nothing lies under a curved wall. Neither has a link.
     is_linked = jnp.ones(len(slabs), bool).at[layout.side_ends].set(~model.sides.overlaps)
     is_linked &= (np.arange(len(slabs)) < len(slabs) - 2) | (not layout.is_wall[layout.curved].any())
-    index = np.arange(layout.layers)[:, None]
-    thickness = jnp.pad(planes[:-1, 1] - planes[1:, 0], [(1, 1), (0, 0)])[: layout.layers]
-    thickness *= ~((index == layout.side_layers) & model.sides.overlaps).any(axis=1, keepdims=True)
-    layers = layers_of(model, orders, a, b, thickness * ~np.isin(index, layout.incoherent), rounding)
+    thickness = jnp.pad(planes[:-1, 1] - planes[1:, 0], [(1, 1), (0, 0)])[:count]
+    thickness *= ~((np.arange(count)[:, None] == slabs[layout.side_ends]) & model.sides.overlaps).any(
+        axis=1, keepdims=True
+    )
+    layers = layers_of(model, *pick((orders, a, b), layout.slabs), thickness, rounding)
 
     u, v = _end_states(model, orders, a, b)
     inward = np.tile(-SIDES, len(slabs) // 2)[:, None, None, None] / (1j * top)
@@ -162,7 +167,7 @@ def spans_of(model: Model, rounding: Float[ArrayLike, ""]) -> Spans:
     ends = _with_shear(layout, ends) if layout.solids else ends
 
     # Each end, and each flat face, is a plane between two responses: the near one, and the far one across the span.
-    found, inner = _responses(layout, ends, layers), layout.slab_above(layout.flat[~layout.is_wall[layout.flat]])
+    found, inner = _responses(layout, ends, layers), layout.flat_joints[~layout.is_wall[layout.flat]]
     far = pick(found, np.concatenate([slabs + count * np.tile([1, 0], len(slabs) // 2), inner]))
     near = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), ends, pick(found, count + inner + 1))
     bounces = inverse(jnp.eye(far.reflection.shape[-1]) - matmul(far.reflection, near.reflection))
@@ -205,7 +210,7 @@ def all_traces(model: Model, spans: Spans, curved: Traces, sent: Complex[Array, 
     layout = model.layout
     if not len(layout.flat):
         return curved
-    inputs = sent.reshape(-1, 1, 2, *sent.shape[1:])[np.searchsorted(layout.breaks, layout.slab_above(layout.flat))]
+    inputs = sent.reshape(-1, 1, 2, *sent.shape[1:])[np.searchsorted(layout.breaks, layout.flat_joints)]
     curved = jnp.pad(curved, [(0, 0), (0, bool(layout.solids)), (0, 0), (0, 0)])
     traces = jnp.concatenate([curved, _carried(spans.traces, inputs).swapaxes(1, 2)])
     return traces[np.argsort(np.concatenate([layout.curved, layout.flat]))]

@@ -1,0 +1,1 @@
+"""Plans for ridges with corners: their sections, their panels and the settings that follow."""

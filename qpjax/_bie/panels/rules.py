@@ -1,0 +1,65 @@
+"""The Gauss rule of a panel, and the matrices that act on its values."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.polynomial import legendre
+
+FEWER = 2  # nodes on a panel in the coarser solve
+
+_COARSER_SPLIT = 0.8  # of Ewald's time, so that the coarser solve shares none of the errors of its series
+
+
+class PanelRules(NamedTuple):
+    """The *sources* are the nodes, and for light the two ends too: a tangential derivative has a jump at each.
+
+    The coarser rule has the same shapes, with its last nodes unused.
+    """
+
+    sources: Float[np.ndarray, " sources"]
+    weights: Float[np.ndarray, " sources"]
+    is_used: Bool[np.ndarray, " nodes"]
+    fit: Float[np.ndarray, "nodes nodes"]  # from values to Legendre coefficients
+    derivative: Float[np.ndarray, "sources nodes"]  # by t, of a polynomial that is zero off the panel
+    finer: Float[np.ndarray, " fine"]  # twice the nodes, and then the ends of `sources`
+    finer_weights: Float[np.ndarray, "fine sources"]
+    split: Float[np.ndarray, ""]
+
+
+def gauss(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
+    """Return the nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def legendre_basis(t: Float[Array, "..."], count: int) -> Float[Array, "count ..."]:
+    terms = [jnp.ones_like(t), 2 * t - 1]
+    for j in range(1, count - 1):
+        terms.append((2 * j + 1) / (j + 1) * terms[1] * terms[j] - j / (j + 1) * terms[j - 1])
+    return jnp.stack(terms[:count])
+
+
+@lru_cache(maxsize=32)
+def panel_rules(count: int, has_ends: bool, is_coarse: bool) -> PanelRules:
+    used, ends = count - FEWER * is_coarse, np.array([0.0, 1.0])[: 2 * has_ends]
+    (nodes, weights), (finer, finer_weights) = gauss(used), gauss(2 * count)
+    fit = np.pad(np.linalg.inv(legendre.legvander(2 * nodes - 1, used - 1)), (0, count - used))
+    nodes, weights = np.append(nodes, np.array([0.31, 0.69])[: count - used]), np.pad(weights, (0, count - used))
+    values = lambda t: legendre.legvander(2 * t - 1, count - 1) @ fit
+    spread = np.zeros((2 * count + len(ends), count + len(ends)))
+    spread[: 2 * count, :count], spread[2 * count :, count:] = finer_weights[:, None] * values(finer), np.eye(len(ends))
+    return PanelRules(
+        sources=np.append(nodes, ends),
+        weights=np.append(weights, np.ones_like(ends)),
+        is_used=np.arange(count) < used,
+        fit=fit,
+        derivative=np.vstack(
+            [2 * legendre.legval(2 * nodes - 1, legendre.legder(fit)).T, (1 - 2 * ends[:, None]) * values(ends)]
+        ),
+        finer=np.append(finer, ends),
+        finer_weights=spread,
+        split=np.array(_COARSER_SPLIT if is_coarse else 1.0),
+    )

@@ -1,0 +1,61 @@
+"""A rod inside a layer. Nothing varies along y."""
+
+from jaxtyping import Array, Complex, Float
+
+from qpjax._problem.anisotropic import Anisotropic
+from qpjax._problem.arrays import Numbers, as_complex, as_count, as_real, show
+from qpjax._problem.material import Material
+from qpjax._problem.profile import as_corners
+from qpjax._problem.pytree import Frozen, Static
+from qpjax._problem.rules import enforce, finite, positive
+
+
+class Inclusion(Frozen):
+    """A rod in a `layer`, counted from 0 at the top. It is repeated in every period.
+
+    Its section is a closed polygon through the `points` (x, z), in either direction, or a `circle` (x, z, radius).
+    A polygon may rest on a face of its layer, or on another polygon. A circle touches nothing.
+
+    `medium` is what the stack's constructor takes for a layer: a wavenumber, a speed, an index or a `Material`.
+    For sound, `density` is by default that of the layer.
+    """
+
+    layer: Static[int]
+    medium: Complex[Array, ""] | Material
+    density: Complex[Array, ""] | None
+    points: Float[Array, "corners 2"] | None
+    circle: Float[Array, "3"] | None
+
+    def __init__(
+        self,
+        layer: int,
+        medium: Numbers | Material,
+        *,
+        points: Numbers | None = None,
+        circle: Numbers | None = None,
+        density: Numbers | None = None,
+    ) -> None:
+        if (points is None) == (circle is None):
+            raise ValueError("Give an Inclusion one shape: either `points` or `circle`.")
+        if isinstance(medium, Anisotropic):
+            raise ValueError("A rod cannot be a crystal, whose faces must be flat. Give it an isotropic medium.")
+        self._set(
+            layer=as_count(layer, "layer"),
+            medium=medium if isinstance(medium, Material) else as_complex(medium, "medium", 0),
+            density=None if density is None else as_complex(density, "density", 0),
+            points=None if points is None else as_corners(points, 3),
+            circle=None if circle is None else _as_circle(circle),
+        )
+
+    def __repr__(self) -> str:
+        shape = f"points={show(self.points)}" if self.circle is None else f"circle={show(self.circle)}"
+        density = "" if self.density is None else f", density={show(self.density)}"
+        return f"Inclusion({self.layer}, {show(self.medium)}, {shape}{density})"
+
+
+def _as_circle(circle: Numbers) -> Float[Array, "3"]:
+    numbers = as_real(circle, "circle", 1)
+    if len(numbers) != 3:
+        raise ValueError(f"`circle` must be (x, z, radius), but has {len(numbers)} numbers.")
+    enforce([finite(numbers, "circle"), positive(numbers[2], "radius")])
+    return numbers

@@ -1,0 +1,56 @@
+"""What a stack with profiles or rods must be like, whatever its values."""
+
+import reprlib
+from collections.abc import Iterable
+
+import numpy as np
+
+from qpjax._problem.arrays import as_list
+from qpjax._problem.inclusion import Inclusion
+from qpjax._problem.material import Material
+from qpjax._problem.media import Media, Optical
+from qpjax._problem.outlines import Shapes
+from qpjax._problem.profile import MOST_CORNERS
+
+
+def as_inclusions(
+    given: Iterable[Inclusion] | None, media: Media, incoherent: tuple[int, ...]
+) -> tuple[Inclusion, ...]:
+    rods, layers = [] if given is None else as_list(given, "inclusions", "Inclusions"), len(media.densities)
+    for j, rod in enumerate(rods):
+        if not isinstance(rod, Inclusion):
+            raise ValueError(f"inclusions[{j}] is {reprlib.repr(rod)}, not an Inclusion.")
+        if np.ndim(rod.points) > 2 or np.ndim(rod.circle) > 1:
+            raise ValueError(f"inclusions[{j}] is a batch. Build the stack inside jax.vmap or jax.lax.map.")
+        place = f"Inclusion {j} is in layer {rod.layer}"
+        if rod.layer >= layers:
+            raise ValueError(f"{place}, but the layers are 0 to {layers - 1}, from the top.")
+        if rod.layer in media.crystals + media.solids:
+            raise ValueError(f"{place}, which is a crystal or a solid. Rods need an isotropic medium or a fluid.")
+        if rod.layer in incoherent:
+            raise ValueError(
+                f"{place}, which is incoherent. Cut that layer in two with a flat face, and put the rod in the thin part."
+            )
+        if isinstance(media, Optical) and rod.density is not None:
+            raise ValueError(f"Inclusion {j} has a density, which means nothing to light. Leave it out.")
+        if isinstance(rod.medium, Material) and not isinstance(media, Optical):
+            raise ValueError(
+                f"Inclusion {j} is of a Material, which is for light. Give an entry like those of `{media.listed}`."
+            )
+    return tuple(rods)
+
+
+def require_ridges(shapes: Shapes) -> None:
+    """Raise unless nothing varies along y, and the corners are within the limit."""
+    first = shapes.name((*shapes.faces.has_profile, True).index(True)).capitalize()
+    for face, orders in enumerate(shapes.faces.orders):
+        if across := [order for order in orders if order[1]]:
+            raise ValueError(
+                f"{first} runs straight along y, but interface {face} varies along y: it has the order {across[0]}. "
+                "Profiles and rods cannot be among doubly periodic faces. Keep only orders (m, 0), or use Surfaces alone."
+            )
+    if np.ndim(shapes.period):
+        raise ValueError(f"{first} runs straight along y, so `period` must be one number: that along x.")
+    count = sum(len(shape.points) for shape in (*shapes.faces.profiles, *shapes.inclusions) if shape.points is not None)
+    if count > MOST_CORNERS:
+        raise ValueError(f"The stack has {count:,} corners, and the limit is {MOST_CORNERS:,}. Keep fewer.")
