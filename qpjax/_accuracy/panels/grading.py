@@ -1,8 +1,8 @@
 """Cutting the edges into panels.
 
-An amplitude's error is about the product of two tails: that of the value on a panel, past its last polynomial, and that
-of the flux. Stand-ins take the place of the unknown traces: the waves of each medium, and those that the nearest
-vertices send, r^nu exp(i q r). The worst panels are cut until the sum of the products is small enough.
+An amplitude's error is about that of Gauss's rule on the product of a value and a flux. Stand-ins take the place of
+the unknown traces: the waves of each medium, and those that the nearest vertices send, r^nu exp(i q r). The worst
+panels are cut until the sum of their errors is small enough.
 """
 
 from math import ceil, log2, sqrt
@@ -26,6 +26,7 @@ _POWERS = (1, 2, 3, 4, 6)
 _NEAREST = 4  # vertices that each panel is judged by
 _WIDEST = 0.5  # periods, so that a target is near one image of a panel at most
 _MOST_ROUNDS = 40
+_SHARE = 1.0  # of the tolerance
 _SHARES = np.arange(256) / 256
 
 
@@ -79,7 +80,7 @@ def _vertices(survey: CornerSurvey, shapes: Shapes) -> _Vertices:
         bend = abs(sum(sign * chords[edge] / abs(chords[edge]) for edge, sign in spokes))
         kinks[j] = min(bend + (len(spokes) > 2), 1) * max((jumps[edge] for edge, _ in spokes), default=0) / (2 * np.pi)
     exponents, necks = np.where([bool(s) for s in survey.graph.spokes], survey.exponents, 1), _necks(shapes)
-    return _Vertices(np.append(points, necks), np.append(exponents, [0.5] * len(necks)), np.pad(kinks, (0, len(necks))))
+    return _Vertices(np.append(points, necks), np.append(exponents, [0.25] * len(necks)), np.pad(kinks, (0, len(necks))))
 
 
 class _Judge:
@@ -88,17 +89,17 @@ class _Judge:
     def __init__(self, demand: Demand, shapes: Shapes, nodes: int) -> None:
         self.demand, self.shapes, self.nodes = demand, shapes, nodes - FEWER
         self.vertices = _vertices(demand.survey, shapes)
-        self.t = (chebyshev_nodes(2 * nodes + 8) + 1) / 2
-        self.tail = chebyshev_fit(len(self.t))[self.nodes : self.nodes + 2].T
+        self.t = (chebyshev_nodes(4 * nodes) + 1) / 2
+        self.tail = chebyshev_fit(len(self.t))[2 * self.nodes : 2 * self.nodes + 2].T
 
-    def _product(self, value: np.ndarray, flux: np.ndarray) -> np.ndarray:
-        return abs(value @ self.tail).max(axis=-1) * abs(flux @ self.tail).max(axis=-1)
+    def _gauss_error(self, integrand: np.ndarray) -> np.ndarray:
+        return abs(integrand @ self.tail).max(axis=-1)
 
     def _waves(self, offsets: np.ndarray, speed: np.ndarray, rate: Float[np.ndarray, " panels"]) -> np.ndarray:
         chord = offsets[:, :1] - offsets[:, -1:]
         along = offsets * (chord / abs(chord)).conj()
-        waves = np.exp(1j * rate[:, None] * np.stack([along.real, along.imag]))
-        return self._product(waves, waves * speed * rate[:, None]).max(axis=0)
+        waves = np.exp(2j * rate[:, None] * np.stack([along.real, along.imag]))
+        return self._gauss_error(waves * speed).max(axis=0) * rate
 
     def _corners(self, panels: Panels, offsets: np.ndarray, speed: np.ndarray, q: np.ndarray) -> np.ndarray:
         if not len(self.vertices.points):
@@ -110,10 +111,11 @@ class _Judge:
         r = abs(np.take_along_axis(apart, nearest, axis=1)[..., None] + offsets[:, None])
         (_, nu, kink), q, speed = pick(self.vertices, nearest[..., None]), q.T[..., None, None], speed[:, None]
         scale = 1 / np.maximum(r.max(axis=-1, keepdims=True), 1 / np.maximum(abs(q), 2 * np.pi))
-        kink, waves = np.minimum(kink, scale**2), np.exp(1j * q * r)
-        values = [(scale * r) ** nu, kink * r**2 * np.log(scale * r)]
-        fluxes = [values[0] * nu / r, 2 * values[1] / r]
-        return sum(self._product(a * waves, b * waves * speed) for a, b in zip(values, fluxes)).max(axis=0).sum(axis=1)
+        # For some exponents the crowded nodes are exact by luck, which would not last if the corner moved.
+        nearby = nu - np.minimum(abs(1 - nu), 0.1) / 2
+        products = [(scale * r) ** (2 * nu - 1), (scale * r) ** (2 * nearby - 1) / 2]
+        products.append(np.minimum(kink, scale**2) * r**2 * np.log(scale * r))
+        return self._gauss_error(np.stack(products) * np.exp(2j * q * r) * scale * speed).max(axis=(0, 1)).sum(axis=1)
 
     def errors(self, panels: list[Panel]) -> Float[np.ndarray, "2 panels"]:
         """Return the error from the waves and the shape, and that from the vertices."""
@@ -127,7 +129,7 @@ class _Judge:
         errors += 0.1 * np.exp(-self.nodes) * self._waves(offsets, speed, np.hypot(smooth, rate / 2))
         if curves.bend:
             turned = normals / speed
-            errors += self._product(turned**2, turned**2 * speed * rate[:, None])
+            errors += self._gauss_error(turned**3 * speed) * rate
         heights = self.shapes.faces.harmonics.mean[list(self.demand.sections.plain)] / self.shapes.period
         clear = abs((curves.anchor[:, None] + offsets).imag[..., None] - heights).min(axis=(1, 2), initial=np.inf)
         is_long = speed.mean(axis=1) > np.maximum(4 * self.nodes / self.demand.modes, 6 * clear)
@@ -145,7 +147,7 @@ def halves(panel: Panel, share: float = 0.5) -> list[Panel]:
 def _first_panels(demand: Demand, nodes: int, is_dyadic: bool) -> list[Panel]:
     """Return about the longest panels that the waves allow. Those at the ends of an edge are shorter."""
     survey, used, panels = demand.survey, nodes - FEWER, []
-    phase = 4 * used / np.e * 10 ** (-(demand.digits + 1.3) / (2 * used))
+    phase = 4 * used / np.e * 10 ** (-(demand.digits - 0.8) / (2 * used))
     lengths = np.max([abs(survey.graph.chords(survey.graph.vertices(one))) for one in survey.shapes], axis=0)
     counts = lengths * survey.travelling[_media(survey, np.arange(len(lengths)))].max(axis=1) / phase
     for j, (edge, section, count) in enumerate(zip(survey.graph.edges, demand.sections.of_edges, counts)):
@@ -183,7 +185,7 @@ def graded_panels(demand: Demand, nodes: int, is_dyadic: bool) -> tuple[Panel, .
             return [panel._replace(stop=0.5), panel._replace(stop=0.5, is_reversed=True)]
         return halves(panel, 0.25 if has_ends(panel) and found[panel][1] > 10 * found[panel][0] else 0.5)
 
-    found, allowed = judged(_first_panels(demand, nodes, is_dyadic)), 10.0**-demand.digits
+    found, allowed = judged(_first_panels(demand, nodes, is_dyadic)), _SHARE * 10.0**-demand.digits
     for _ in range(_MOST_ROUNDS):
         errors = {panel: parts.sum() for panel, parts in found.items()}
         if sum(errors.values()) <= allowed:
