@@ -107,16 +107,15 @@ def _contacts(corners: _Corners) -> tuple[list[Contact], list[float]]:
     images = nearest_images(offset - corners.chords / 2)
     distance, share = from_segment(offset[..., None] - images, corners.chords[:, None])
     found = np.nonzero(distance < _CONTACT)
-    return list(map(Contact._make, zip(*(part.astype(int).tolist() for part in (*found[:2], images[found]))))), share[
-        found
-    ].tolist()
+    contacts = np.column_stack([found[0], found[1], images[found]]).astype(int).tolist()
+    return list(map(Contact._make, contacts)), share[found].tolist()
 
 
 def _merged(points: Complex[Array, " corners"]) -> list[tuple[int, int]]:
     offset = points[:, None] - points
     firsts = [int(row.argmax()) for row in abs(offset - offset.real.round()) < _CONTACT]
     vertices = np.unique(firsts, return_inverse=True)[1].tolist()
-    return [(vertex, round(offset[j, first].real)) for j, (vertex, first) in enumerate(zip(vertices, firsts))]
+    return [(vertex, round(float(offset[j, first].real))) for j, (vertex, first) in enumerate(zip(vertices, firsts))]
 
 
 def _floors(shapes: Shapes, corners: _Corners, merged: list[tuple[int, int]]) -> dict[int, int]:
@@ -150,13 +149,12 @@ def graph_of(shapes: Shapes, layers: int) -> Graph:
     along: dict[int, dict[tuple[int, int], float]] = {segment: {} for segment in range(len(merged))}
     for (corner, segment, turns), share in zip(contacts, shares):
         along[segment][merged[corner][0], merged[corner][1] - turns] = share
-    pieces, loops, clockwise = [], [], {}
+    polygons = {j: points for j in range(faces, shapes.outlines) if (points := shapes.corners(j)) is not None}
+    pieces, loops, clockwise = [], [], {j: bool(area(points) < 0) for j, points in polygons.items()}
     for outline in range(shapes.outlines):
         if rod := shapes.rod(outline):
             edge = Edge(outline, layers + outline - faces, rod.layer, NONE)
-            if (polygon := shapes.corners(outline)) is not None and clockwise.setdefault(
-                outline, bool(area(polygon) < 0)
-            ):
+            if clockwise.get(outline):
                 edge = edge._replace(left=edge.right, right=edge.left)
         else:
             edge = Edge(outline, outline, outline + 1 if outline + 1 < layers else WALL, outline)

@@ -75,9 +75,8 @@ class Faces(Frozen):
     @property
     def levels(self) -> Float[Array, " faces"]:
         """The `z` of each interface."""
-        return self.z + sum(
-            np.eye(1, len(self.orders), j)[0] * self.profile(j).z[..., None] for j in np.flatnonzero(self.has_profile)
-        )  # type: ignore[union-attr]
+        places = np.arange(len(self.orders)) == np.flatnonzero(self.has_profile)[:, None]
+        return self.z + sum(place * profile.z[..., None] for place, profile in zip(places, self.profiles))
 
     @property
     def harmonics(self) -> Harmonics:

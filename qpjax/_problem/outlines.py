@@ -19,6 +19,7 @@ _WIDEST = 2.5  # periods that one segment may span,
 _IMAGES = np.arange(-2, 3)  # so that it can meet only these images of another, counted from the nearest
 _SHRINK = 1e-11  # polygons are shrunk by this much, so that they may touch
 _TOUCHING = 1e-13
+_ASIDE = 2.718e-13  # by which a point is moved off the vertical through any corner
 _SAMPLES_PER_WAVE = 64  # of a smooth ridge
 
 Points = Complex[Array, "..."]
@@ -193,7 +194,7 @@ def _are_in_order(shapes: Shapes) -> Bool[Array, "outlines outlines"]:
     """Return whether one point of each outline lies on the right side of each other, by the crossings above it."""
     outlines, relations = _checked(shapes)
     starts, chords, _, owners, _, _ = _segments(shapes, outlines)
-    points = starts[np.searchsorted(owners, np.arange(len(outlines)))] + np.e * _TOUCHING  # off any corner's vertical
+    points = starts[np.searchsorted(owners, np.arange(len(outlines)))] + _ASIDE
     offset = (points[:, None] - starts)[..., None] - nearest_images(points[:, None] - starts - chords / 2)
     direction = 1 * (offset.real < chords.real[:, None]) - (offset.real < 0)
     crossings = (direction * (direction * cross(chords[:, None], offset) < 0)).sum(axis=-1)

@@ -20,7 +20,7 @@ def as_inclusions(
     for j, rod in enumerate(rods):
         if not isinstance(rod, Inclusion):
             raise ValueError(f"inclusions[{j}] is {reprlib.repr(rod)}, not an Inclusion.")
-        if np.ndim(rod.points) > 2 or np.ndim(rod.circle) > 1:
+        if (rod.points is not None and rod.points.ndim > 2) or (rod.circle is not None and rod.circle.ndim > 1):
             raise ValueError(f"inclusions[{j}] is a batch. Build the stack inside jax.vmap or jax.lax.map.")
         place = f"Inclusion {j} is in layer {rod.layer}"
         if rod.layer >= layers:
@@ -29,7 +29,7 @@ def as_inclusions(
             raise ValueError(f"{place}, which is a crystal or a solid. Rods need an isotropic medium or a fluid.")
         if rod.layer in incoherent:
             raise ValueError(
-                f"{place}, which is incoherent. Cut that layer in two with a flat face, and put the rod in the thin part."
+                f"{place}, which is incoherent. Part a thin layer from it with a flat face, and put the rod there."
             )
         if isinstance(media, Optical) and rod.density is not None:
             raise ValueError(f"Inclusion {j} has a density, which means nothing to light. Leave it out.")
@@ -47,10 +47,11 @@ def require_ridges(shapes: Shapes) -> None:
         if across := [order for order in orders if order[1]]:
             raise ValueError(
                 f"{first} runs straight along y, but interface {face} varies along y: it has the order {across[0]}. "
-                "Profiles and rods cannot be among doubly periodic faces. Keep only orders (m, 0), or use Surfaces alone."
+                "Profiles and rods cannot be among doubly periodic faces. Keep only the orders (m, 0), or use "
+                "Surfaces alone."
             )
     if np.ndim(shapes.period):
         raise ValueError(f"{first} runs straight along y, so `period` must be one number: that along x.")
-    count = sum(len(shape.points) for shape in (*shapes.faces.profiles, *shapes.inclusions) if shape.points is not None)
+    count = sum(len(corners) for corners in map(shapes.corners, range(shapes.outlines)) if corners is not None)
     if count > MOST_CORNERS:
         raise ValueError(f"The stack has {count:,} corners, and the limit is {MOST_CORNERS:,}. Keep fewer.")

@@ -211,10 +211,11 @@ class Stack(Frozen):
             fields += f", shear_speeds={media.shear_speeds}" if isinstance(media, Acoustic) and media.solids else ""
         fields += f", incoherent={list(self.incoherent)}" if self.incoherent else ""
         fields += f", inclusions=<{len(self.inclusions)}>" if self.inclusions else ""
+        heights = self._faces.levels if self._faces.profiles else self._faces.z
         kind = {Scalar: "Stack", Acoustic: "Stack.acoustic", Optical: "Stack.optical"}[type(media)]
         return (
             f"{kind}(period={show(self.period)}, {fields}, interfaces=<{len(self._faces.orders)} "
-            f"at z={show(self._faces.z if self._faces.profiles == () else self._faces.levels)}>, backing={self.backing!r})"
+            f"at z={show(heights)}>, backing={self.backing!r})"
         )
 
 

@@ -21,9 +21,9 @@ class Layout:
     A curved *section* is one smooth face, or some faces and rods that are solved on panels. Outside the sections lie
     *slabs*, with a *joint* under each: a flat face, a section, or the cut through an incoherent layer.
 
-    The slabs between two joints that are not flat form a *span*, which has two *ends*. Waves enter and leave the coherent
-    part of the stack at *ports*: the top, the bottom, and the two sides of each cut. So an end is a side of a section
-    or a port. Counted from the top, ends 2 j and 2 j + 1 bound span j.
+    The slabs between two joints that are not flat form a *span*, which has two *ends*. Waves enter and leave the
+    coherent part of the stack at *ports*: the top, the bottom, and the two sides of each cut. So an end is a side of a
+    section or a port. Counted from the top, ends 2 j and 2 j + 1 bound span j.
     """
 
     faces: int

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -19,9 +20,8 @@ from qpjax._numerics.trees import pick
 from qpjax._problem.outlines import Shapes
 from qpjax._solver.layout import Layout
 
-LEAST_HALF = (
-    0.05  # of a region's range of heights, over the margin, so that derivatives in height do not magnify rounding
-)
+# Of a region's range of heights, over the margin, so that derivatives in height do not magnify rounding.
+LEAST_HALF = 0.05
 
 _SAMPLES = np.linspace(0, 1, 17)  # of a panel, for its highest and lowest points
 
@@ -43,7 +43,7 @@ def _extremes(heights: Float[Array, "panels samples"], is_member: np.ndarray) ->
 def _room(
     layout: Layout, extremes: Float[Array, "2 sections"], means: Float[Array, " faces"]
 ) -> Float[Array, "2 sections"]:
-    """Return the height that each section may take above it and below it: up to a flat face, or halfway to a section."""
+    """Return the height that each section may take above and below it: to a flat face, or halfway to a section."""
     (top, bottom), (high, low) = np.array(layout.sections).T, extremes
     faces, between = jnp.concatenate([np.array([np.inf]), means, np.array([-np.inf])]), (low[:-1] - high[1:]) / 2
     shared = jnp.pad(jnp.where(bottom[:-1] == top[1:], between, np.inf), 1, constant_values=np.inf)
@@ -65,17 +65,15 @@ def cross_section_of(
     mesh, (wavenumbers, densities) = panel_mesh_of(settings), media
     panels = panels_of(shapes, settings.graph, settings.panels, settings.nodes + 2)
     if mirror < 0:
-        panels = Panels(*map(jnp.conj, panels[:3]), tuple(map(jnp.conj, panels.bend)), panels.power)
+        panels = jax.tree.map(jnp.conj, panels)
     fixed, index = stop_gradient(pick(panels, np.s_[:, None])), np.arange(len(mesh.edges))
     heights = (fixed.anchor + fixed.base + fixed.offset(_SAMPLES)).imag
     high, low = _extremes(heights, np.array([np.isin(index, boundary.panels) for boundary in mesh.boundaries]))
     extremes = _extremes(heights, np.arange(len(layout.sections))[:, None] == mesh.sections)
     room = _room(layout, extremes, stop_gradient(faces.mean)).T.ravel()
 
-    regions, sign = (
-        np.where(mesh.side_regions < 0, np.roll(mesh.side_regions, 1), mesh.side_regions),
-        np.arange(len(room)) % 2,
-    )
+    regions = np.where(mesh.side_regions < 0, np.roll(mesh.side_regions, 1), mesh.side_regions)
+    sign = np.arange(len(room)) % 2
     centre, half = (high + low) / 2, jnp.maximum(0.505 * (high - low), LEAST_HALF * settings.margin)
     crests = (high - low)[regions] / 2 + jnp.clip(room, 0, settings.margin)
     is_open = mesh.side_regions >= 0
@@ -83,9 +81,8 @@ def cross_section_of(
     of_region = np.array([boundary.medium for boundary in mesh.boundaries])
     k = wavenumbers[of_region]
     opaque = is_opaque(stop_gradient(k**2 - cell.bloch[1] ** 2), cell.settings.digits)
-    reach = jnp.where(
-        opaque, 1, reach_of(jnp.maximum(half, every_crest.max(axis=1)), wavenumbers)
-    )  # opaque: none grazes
+    extent = jnp.maximum(half, every_crest.max(axis=1))
+    reach = jnp.where(opaque, 1, reach_of(extent, wavenumbers))  # in an opaque medium no order grazes
     sides = Side(
         face=pick(faces, np.zeros(len(room), int)),
         sign=jnp.asarray(1.0 - 2 * sign),

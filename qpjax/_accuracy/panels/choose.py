@@ -30,7 +30,7 @@ _MOST_COUNTED = 400  # targets whose near panels are counted
 
 
 def _probed(survey: CornerSurvey) -> tuple[int, ...]:
-    """Return the edges of the rods that may enclose a false resonance. A layer's rods may touch, so they count as one."""
+    """Return the edges of the rods that may enclose a false resonance. A layer's rods count as one body."""
     shapes, edges, areas = survey.shapes[0], survey.graph.edges, np.zeros((len(survey.shapes), len(survey.travelling)))
     rods = {outline: rod for outline in range(shapes.outlines) if (rod := shapes.rod(outline))}
     for row, one in zip(areas, survey.shapes):

@@ -5,7 +5,7 @@ the unknown traces: the waves of each medium, and those that the nearest vertice
 panels are cut until the sum of their errors is small enough.
 """
 
-from math import ceil, log2, sqrt
+from math import ceil, e, log2, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from qpjax._bie.panels.green import latest_time
 from qpjax._bie.panels.rules import FEWER
 from qpjax._bie.panels.settings import Panel
 from qpjax._numerics.series import chebyshev_fit, chebyshev_nodes
-from qpjax._numerics.trees import pick
+from qpjax._numerics.trees import namespace, pick
 from qpjax._problem.edges import NONE, WALL
 from qpjax._problem.outlines import Shapes, from_segment
 
@@ -26,7 +26,6 @@ _POWERS = (1, 2, 3, 4, 6)
 _NEAREST = 4  # vertices that each panel is judged by
 _WIDEST = 0.5  # periods, so that a target is near one image of a panel at most
 _MOST_ROUNDS = 40
-_SHARE = 1.0  # of the tolerance
 _SHARES = np.arange(256) / 256
 
 
@@ -60,11 +59,11 @@ def _necks(shapes: Shapes) -> list[complex]:
         for other in range(shapes.outlines):
             chain = shapes.corners(other)
             chain = curve_points(shapes, other, _SHARES) if chain is None else chain
-            chords = np.diff(chain, append=chain[0] + (shapes.rod(other) is None))
+            chords = namespace(chain).diff(chain, append=chain[0] + (shapes.rod(other) is None))
             starts = chain + np.round((centre - chain).real) + np.array([[-1], [0], [1]])
             starts = chain + np.array([[1]]) if other == outline else starts
             distances, shares = from_segment(centre - starts, chords)
-            nearest = complex((starts + shares * chords).flat[distances.argmin()]) - centre
+            nearest = complex((starts + shares * chords).ravel()[distances.argmin()]) - centre
             depth = sqrt(max(abs(nearest) ** 2 - radius**2, 0)) * (0.7 if shapes.circle(other) else 1)
             if depth < radius:
                 poles = [centre + nearest * (1 + sign * depth / abs(nearest)) for sign in (-1, 1)]
@@ -77,10 +76,12 @@ def _vertices(survey: CornerSurvey, shapes: Shapes) -> _Vertices:
     chords, kinks = survey.graph.chords(points), np.zeros(len(points))
     jumps = abs(np.diff(survey.wavenumbers[_media(survey, np.arange(len(chords)))] ** 2)[:, 0])
     for j, spokes in enumerate(survey.graph.spokes):
-        bend = abs(sum(sign * chords[edge] / abs(chords[edge]) for edge, sign in spokes))
+        bend = abs(complex(sum(sign * chords[edge] / abs(chords[edge]) for edge, sign in spokes)))
         kinks[j] = min(bend + (len(spokes) > 2), 1) * max((jumps[edge] for edge, _ in spokes), default=0) / (2 * np.pi)
     exponents, necks = np.where([bool(s) for s in survey.graph.spokes], survey.exponents, 1), _necks(shapes)
-    return _Vertices(np.append(points, necks), np.append(exponents, [0.25] * len(necks)), np.pad(kinks, (0, len(necks))))
+    return _Vertices(
+        np.append(points, necks), np.append(exponents, [0.25] * len(necks)), np.pad(kinks, (0, len(necks)))
+    )
 
 
 class _Judge:
@@ -108,7 +109,7 @@ class _Judge:
         apart = apart - np.round((apart + offsets[:, [len(self.t) // 2]]).real)
         distances = from_segment(-apart - panels.base[:, None], panels.chord[:, None])[0]
         nearest = np.argsort(distances, axis=1)[:, :_NEAREST]
-        r = abs(np.take_along_axis(apart, nearest, axis=1)[..., None] + offsets[:, None])
+        r = abs(np.take_along_axis(np.asarray(apart), nearest, axis=1)[..., None] + offsets[:, None])
         (_, nu, kink), q, speed = pick(self.vertices, nearest[..., None]), q.T[..., None, None], speed[:, None]
         scale = 1 / np.maximum(r.max(axis=-1, keepdims=True), 1 / np.maximum(abs(q), 2 * np.pi))
         # For some exponents the crowded nodes are exact by luck, which would not last if the corner moved.
@@ -121,7 +122,7 @@ class _Judge:
         """Return the error from the waves and the shape, and that from the vertices."""
         survey, media = self.demand.survey, _media(self.demand.survey, np.array([panel.edge for panel in panels]))
         curves = panels_of(self.shapes, survey.graph, panels, self.nodes + 4)
-        offsets, normals = pick(curves, np.s_[:, None]).at(self.t)
+        offsets, normals = map(np.asarray, pick(curves, np.s_[:, None]).at(self.t))
         speed, rate = abs(normals), np.maximum(survey.travelling[media].max(axis=1), np.pi)
         # Ewald's long times are summed by the panel's own rule.
         smooth = np.sqrt(self.nodes / latest_time(rate**2, self.demand.digits + 1)) / 2
@@ -147,7 +148,7 @@ def halves(panel: Panel, share: float = 0.5) -> list[Panel]:
 def _first_panels(demand: Demand, nodes: int, is_dyadic: bool) -> list[Panel]:
     """Return about the longest panels that the waves allow. Those at the ends of an edge are shorter."""
     survey, used, panels = demand.survey, nodes - FEWER, []
-    phase = 4 * used / np.e * 10 ** (-(demand.digits - 0.8) / (2 * used))
+    phase = 4 * used / e * 10 ** (-(demand.digits - 0.8) / (2 * used))
     lengths = np.max([abs(survey.graph.chords(survey.graph.vertices(one))) for one in survey.shapes], axis=0)
     counts = lengths * survey.travelling[_media(survey, np.arange(len(lengths)))].max(axis=1) / phase
     for j, (edge, section, count) in enumerate(zip(survey.graph.edges, demand.sections.of_edges, counts)):
@@ -185,7 +186,7 @@ def graded_panels(demand: Demand, nodes: int, is_dyadic: bool) -> tuple[Panel, .
             return [panel._replace(stop=0.5), panel._replace(stop=0.5, is_reversed=True)]
         return halves(panel, 0.25 if has_ends(panel) and found[panel][1] > 10 * found[panel][0] else 0.5)
 
-    found, allowed = judged(_first_panels(demand, nodes, is_dyadic)), _SHARE * 10.0**-demand.digits
+    found, allowed = judged(_first_panels(demand, nodes, is_dyadic)), 10.0**-demand.digits
     for _ in range(_MOST_ROUNDS):
         errors = {panel: parts.sum() for panel, parts in found.items()}
         if sum(errors.values()) <= allowed:

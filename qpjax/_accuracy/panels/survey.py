@@ -63,7 +63,7 @@ def corner_survey(problems: Sequence[tuple[Stack, PlaneWave]], ratios: Sequence[
         lateral = (stack.wavenumbers[wave._source].real * stack.period) * np.sin(wave.polar_rad)
         kx, ky = lateral * np.cos(wave.azimuth_rad), lateral * np.sin(wave.azimuth_rad)
         squares += [(k * ratio) ** 2 - ky**2 for ratio in ratios]
-        couplings += [_coupling(graph, k * ratio, ky) for ratio in ratios if stack.is_optical]
+        couplings += [_coupling(graph, k * ratio, float(ky)) for ratio in ratios if stack.is_optical]
         exponents.append(exponents_of(wedges_in(stack, graph)) if any(graph.spokes) else np.ones(len(graph.floors)))
         blochs.append(abs(float(kx)))
     q = np.sqrt(np.array(squares))

@@ -1,7 +1,7 @@
 """Panels in the plane. It takes NumPy or JAX arrays.
 
-A point is kept as an *anchor*, which is a vertex, and an offset from it. So the difference of two points near one corner
-keeps all its digits, however near they are.
+A point is kept as an *anchor*, which is a vertex, and an offset from it. So the difference of two points near one
+corner keeps all its digits, however near they are.
 """
 
 from functools import lru_cache
@@ -32,11 +32,12 @@ class Panels(NamedTuple):
     base: Points
     chord: Points
     bend: tuple[Points, ...]  # none if every panel is straight
-    power: Int[Array, "..."]
+    power: Int[Array | np.ndarray, "..."]
 
     def share(self, t: Float[ArrayLike, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """Return s = t^power, and its derivative."""
-        xp, lower = namespace(self, t), 1.0
+        xp = namespace(self, t)
+        lower = xp.ones(())
         for j in range(1, MOST_POWER):
             lower = lower * xp.where(j < self.power, t, 1.0)
         return lower * t, self.power * lower
@@ -80,7 +81,7 @@ def unmapped(root: Points, power: Int[ArrayLike, "..."]) -> Points:
 
 
 def ellipse(t: Points) -> Float[Array, "..."]:
-    """Return the logarithm of the size of Bernstein's ellipse through t. Gauss's error falls as exp(-2 nodes times it)."""
+    """Return the log of the size of Bernstein's ellipse through t. Gauss's error falls as exp(-2 nodes times it)."""
     xp, axis = namespace(t), abs(t) + abs(t - 1)
     return xp.log(axis + xp.sqrt(xp.maximum(axis**2 - 1, 0)))
 

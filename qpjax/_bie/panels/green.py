@@ -1,9 +1,9 @@
 """The periodised source of a line, by Ewald's splitting.
 
-Along y a field goes as exp(i ky y), so in the plane its wavenumber is q, with q^2 = k^2 - ky^2. As in `_bie.ewald`, G is
-the integral over all times s of exp(q^2 s) times the heat kernel. The *short* times reach less than half a period, so
-they need one image, and are tabulated against the logarithm of the distance. The *long* times are smooth: they are the
-Rayleigh orders of `Orders`, with their treatment of Wood anomalies, less the short times.
+Along y a field goes as exp(i ky y), so in the plane its wavenumber is q, with q^2 = k^2 - ky^2. As in `_bie.ewald`, G
+is the integral over all times s of exp(q^2 s) times the heat kernel. The *short* times reach less than half a period,
+so they need one image, and are tabulated against the logarithm of the distance. The *long* times are smooth: they are
+the Rayleigh orders of `Orders`, with their treatment of Wood anomalies, less the short times.
 
 In an *opaque* medium G itself dies within half a period. All its times are then short, and run along a ray in the
 complex plane on which the integrand oscillates least.
@@ -48,7 +48,7 @@ def decay_of(digits: int) -> float:
     return digits * log(10)
 
 
-def is_opaque(square: Complex[ArrayLike, "..."], digits: int) -> Bool[Array, "..."]:
+def is_opaque(square: Complex[Array | np.ndarray, "..."], digits: int) -> Bool[Array, "..."]:
     """Return whether the medium is opaque, given q^2."""
     root = namespace(square).sqrt(-square + 0j)
     return (root.real > 2 * decay_of(digits)) & (root.real > 0.8 * abs(root.imag))
@@ -72,7 +72,7 @@ class ShortTimes(NamedTuple):
     latest: Complex[Array, ""]
 
     def __call__(self, offset: Points) -> tuple[Complex[Array, "..."], Complex[Array, "..."], Points]:
-        """Return H and H'(r) / r of the nearest image, with its phase, and the offset from it. They are zero at r = 0."""
+        """Return H and H'(r) / r of the nearest image, with its phase, and the offset from it. Zero at r = 0."""
         turns, pieces = jnp.round(stop_gradient(offset.real)), self.table.shape[-1]
         offset = jax.lax.complex(offset.real - turns, offset.imag)
         square = offset.real**2 + offset.imag**2

@@ -4,9 +4,9 @@ With N the normal into the region, whose length is the speed, the field there is
 
     u = (the arriving orders) + integral of (u N.grad' G - G N.grad u) dt.
 
-The right side is u / 2 on the boundary, and zero outside. If the outside holds a closed rod, the identity on the boundary
-fails wherever the rod, filled with the region's medium and given soft walls, would resonate. So on such a rod a few of
-the equations also hold the identity at a *probe*, a little way inside.
+The right side is u / 2 on the boundary, and zero outside. If the outside holds a closed rod, the identity on the
+boundary fails wherever the rod, filled with the region's medium and given soft walls, would resonate. So on such a rod
+a few of the equations also hold the identity at a *probe*, a little way inside.
 """
 
 from math import ceil
@@ -85,14 +85,14 @@ def _integrals(
     targets: Targets,
 ) -> Complex[Array, "2 targets panels sources"]:
     """Return the matrices of G and of N.grad' G."""
-    short, count = short_times(cell, region, rules.split), settings.nodes
+    short, count, weights = short_times(cell, region, rules.split), settings.nodes, jnp.asarray(rules.weights)
     offsets, normals = pick(panels, np.s_[:, None]).at(rules.sources)
     apart = (targets.anchor[:, None] - panels.anchor)[..., None] + (targets.offset[:, None, None] - offsets)
     near = near_rule(
         panels, signs != 0, targets, short.radius, ceil(settings.near * len(targets.anchor)), settings.rule
     )
     is_plain = ~(near.is_near[..., None] & (np.arange(len(rules.sources)) < count))
-    plain = scaled(_short_kernels(short, apart, normals), rules.weights * is_plain)
+    plain = scaled(_short_kernels(short, apart, normals), is_plain * weights)
 
     graded = scaled(_short_kernels(short, near.offsets, near.normals), near.weights)
     graded = (
@@ -105,7 +105,7 @@ def _integrals(
         sources = (panels.anchor[:, None] + offsets).ravel()
         return times.between(targets.anchor + targets.offset, sources, normals.ravel()).reshape(plain.shape)
 
-    total = plain + scaled(jax.lax.cond(region.is_opaque, lambda: jnp.zeros(plain.shape, complex), long), rules.weights)
+    total = plain + scaled(jax.lax.cond(region.is_opaque, lambda: jnp.zeros(plain.shape, complex), long), weights)
     return total.at[:, near.target, near.panel].add(jnp.pad(graded, [(0, 0), (0, 0), (0, len(rules.sources) - count)]))
 
 

@@ -1,7 +1,7 @@
 """The equations on the panels: Green's identity on each side of each.
 
-The unknowns are the value u and the flux F times the speed, at each node. For light both have two parts, those of Ey and
-of Hy, and `physics.ridge_slopes` gives the normal derivatives on either side from them.
+The unknowns are the value u and the flux F times the speed, at each node. For light both have two parts, those of Ey
+and of Hy, and `physics.ridge_slopes` gives the normal derivatives on either side from them.
 """
 
 from collections.abc import Callable
@@ -116,7 +116,7 @@ class Equations:
         return jnp.zeros((len(self.model.layout.port_ends), self.model.layout.physics.parts, len(self.kept)), complex)
 
     def bounces(self) -> Complex[Array, "modes size size"] | None:
-        """Return the sum over the passes that an order makes to and fro through the sections, if any lets it through."""
+        """Return the sum over an order's passes to and fro through the sections, if any lets it through."""
         if all(top != bottom for top, bottom in self.model.layout.sections):
             return None
         return jax.vmap(invert)(

@@ -49,7 +49,7 @@ def _matrix(equations: Equations, response: Array, kinds: list[int]) -> Complex[
     response = response.reshape(modes, *2 * (len(mesh.side_regions), equations.model.layout.physics.kinds))
     returned = jnp.einsum(
         "makbl,blmx->akmx",
-        response[np.ix_(range(modes), sides, kinds, sides, kinds)] * equations.kept[:, None, None, None, None],
+        response[np.ix_(np.arange(modes), *2 * (sides, np.array(kinds)))] * equations.kept[:, None, None, None, None],
         moments,
     )
     blocks = [part[:, : len(boundary.panels) * count] for part, boundary in zip(rows, mesh.boundaries)]
