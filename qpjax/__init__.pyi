@@ -8,9 +8,12 @@ from ._io.problem_file.problem import load as load
 from ._io.stored.design import load_design as load_design
 from ._io.stored.design import save_design as save_design
 from ._io.stored.sweep import save_sweep as save_sweep
+from ._io.surfaces.polygons import save_polygons as save_polygons
 from ._problem.anisotropic import Anisotropic as Anisotropic
+from ._problem.inclusion import Inclusion as Inclusion
 from ._problem.material import Material as Material
 from ._problem.photocurrent import photocurrent as photocurrent
+from ._problem.profile import Profile as Profile
 from ._problem.stack import Stack as Stack
 from ._problem.surface import Surface as Surface
 from ._problem.wave import PlaneWave as PlaneWave
@@ -23,5 +26,3 @@ from ._solution.solve import solve as solve
 from ._sweep.run import sweep as sweep
 
 __version__: str
-from ._problem.inclusion import Inclusion as Inclusion
-from ._problem.profile import Profile as Profile

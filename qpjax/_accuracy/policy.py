@@ -124,6 +124,13 @@ def widened(resolution: Resolution, growth: float) -> Resolution:
     return replace(finer, _plan=replace(finer._plan, digits=digits))
 
 
+def graded_further(resolution: Resolution) -> Resolution:
+    """Return a finer resolution of a stack with corners, whose panels at the corners are far shorter."""
+    plan = resolution.refined()._plan
+    assert plan.panels
+    return replace(resolution, _plan=replace(plan, panels=plan.panels.cut_at_corners().cut_at_corners()))
+
+
 def policy_for(tol: float, interior: bool = True, memory_limit: float | None = None, is_shared: bool = True) -> Policy:
     """Return the policy for a user's arguments, which are checked."""
     tol = as_positive(tol, "tol")

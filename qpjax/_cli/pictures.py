@@ -22,10 +22,9 @@ _MOST_CURVES = 6  # of each of R and T
 def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Path | None) -> None:
     stack = problem.stack
     solution = functools.cache(lambda: qp.solve(stack, problem.wave, tol=problem.tol))
-    curved = next((face for face in stack.interfaces if face.orders), stack.interfaces[0])
     painters = {
         "section": lambda ax: qp.plot.section(stack, ax=ax),
-        "surface": lambda ax: qp.plot.surface(curved, stack.period, ax=ax),
+        "surface": lambda ax: qp.plot.surface(_first_curved(stack), stack.period, ax=ax),
         "orders": lambda ax: qp.plot.orders(solution(), ax=ax),
         "field": lambda ax: qp.plot.field(solution(), stack, ax=ax),
         "bands": lambda ax: _bands(problem, checkpoint, ax),
@@ -39,6 +38,13 @@ def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Pat
             ax.set(xlabel=f"{ax.get_xlabel()} ({problem.unit})", ylabel=f"{ax.get_ylabel()} ({problem.unit})")
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=150)
+
+
+def _first_curved(stack: qp.Stack) -> qp.Surface:
+    if stack._has_corners:
+        raise ValueError('A stack with profiles or rods has no "surface" to draw from above. Draw its "section".')
+    surfaces = [face for face in stack.interfaces if isinstance(face, qp.Surface)]
+    return next((face for face in surfaces if face.orders), surfaces[0])
 
 
 def _spectrum(problem: ProblemFile, checkpoint: Path | None, ax: Axes) -> Axes:

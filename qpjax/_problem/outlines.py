@@ -92,7 +92,7 @@ def nearest_images(offset: Points) -> Points:
     return namespace(offset).round(offset.real)[..., None] + _IMAGES
 
 
-class _Segments(NamedTuple):
+class Segments(NamedTuple):
     starts: Complex[Array, " segments"]
     chords: Complex[Array, " segments"]
     radii: Float[Array, " segments"]  # a circle is one segment of no length, with a radius
@@ -131,7 +131,7 @@ def _checked(shapes: Shapes) -> tuple[list[int], Int[np.ndarray, "outlines outli
     return outlines, np.array([[pairs.get((i, j), -1) for j in outlines] for i in outlines])
 
 
-def _segments(shapes: Shapes, outlines: list[int], is_shrunk: bool = True) -> _Segments:
+def segments_of(shapes: Shapes, outlines: list[int], is_shrunk: bool = True) -> Segments:
     xp, chains, radii = namespace(shapes), [], []
     for outline in outlines:
         corners, circle = shapes.corners(outline), shapes.circle(outline)
@@ -145,13 +145,13 @@ def _segments(shapes: Shapes, outlines: list[int], is_shrunk: bool = True) -> _S
     owners, lasts, starts = np.arange(len(sizes)).repeat(sizes), np.cumsum(sizes) - 1, xp.concatenate(chains)
     following, turns = np.arange(len(owners)) + 1, np.zeros(len(owners), int)
     following[lasts], turns[lasts] = lasts + 1 - sizes, [shapes.rod(outline) is None for outline in outlines]
-    return _Segments(starts, starts[following] + turns - starts, xp.asarray(radii)[owners], owners, following, turns)
+    return Segments(starts, starts[following] + turns - starts, xp.asarray(radii)[owners], owners, following, turns)
 
 
 def _clashes(shapes: Shapes) -> tuple[Bool[Array, "segments segments images"], Points]:
     """Return where a segment crosses another, or starts on it, and the point at which it does."""
     outlines, relations = _checked(shapes)
-    starts, chords, radii, owners, following, turns = _segments(shapes, outlines)
+    starts, chords, radii, owners, following, turns = segments_of(shapes, outlines)
     xp, own, other = namespace(starts), chords[:, None, None], chords[:, None]
     images = nearest_images((starts + chords / 2)[:, None] - (starts + chords / 2))
     offset, index = (starts[:, None] - starts)[..., None] - images, np.arange(len(starts))
@@ -169,7 +169,7 @@ def _clashes(shapes: Shapes) -> tuple[Bool[Array, "segments segments images"], P
 
 def _explain_clash(shapes: Shapes, entry: int) -> str:
     (clashes, points), outlines = _clashes(shapes), _checked(shapes)[0]
-    index, segments = np.unravel_index(entry, clashes.shape), _segments(shapes, outlines)
+    index, segments = np.unravel_index(entry, clashes.shape), segments_of(shapes, outlines)
     first, second = sorted(outlines[segments.owners[i]] for i in index[:2])
     place = points[index]
     if segments.radii[index[0]] == 0 < segments.radii[index[1]]:
@@ -193,7 +193,7 @@ def _explain_clash(shapes: Shapes, entry: int) -> str:
 def _are_in_order(shapes: Shapes) -> Bool[Array, "outlines outlines"]:
     """Return whether one point of each outline lies on the right side of each other, by the crossings above it."""
     outlines, relations = _checked(shapes)
-    starts, chords, _, owners, _, _ = _segments(shapes, outlines)
+    starts, chords, _, owners, _, _ = segments_of(shapes, outlines)
     points = starts[np.searchsorted(owners, np.arange(len(outlines)))] + _ASIDE
     offset = (points[:, None] - starts)[..., None] - nearest_images(points[:, None] - starts - chords / 2)
     direction = 1 * (offset.real < chords.real[:, None]) - (offset.real < 0)
@@ -216,13 +216,13 @@ def _explain_order(shapes: Shapes, entry: int) -> str:
 
 
 def _have_fit_lengths(shapes: Shapes) -> Bool[Array, " segments"]:
-    _, chords, radii, *_ = _segments(shapes, _checked(shapes)[0], is_shrunk=False)
+    _, chords, radii, *_ = segments_of(shapes, _checked(shapes)[0], is_shrunk=False)
     return (abs(chords) + radii > 100 * _SHRINK) & (abs(chords.real) <= _WIDEST)
 
 
 def _explain_length(shapes: Shapes, entry: int) -> str:
     outlines = _checked(shapes)[0]
-    starts, chords, _, owners, *_ = _segments(shapes, outlines, is_shrunk=False)
+    starts, chords, _, owners, *_ = segments_of(shapes, outlines, is_shrunk=False)
     name, where = shapes.name(outlines[owners[entry]]).capitalize(), shapes.place(starts[entry])
     if abs(chords[entry]) < 1:
         return f"{name} repeats its corner at {where}. List each once: the outline closes by itself."

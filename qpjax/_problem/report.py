@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """What `Surface.from_file` read, and what it changed. Lengths are in `unit`. Print it."""
+    """What `from_file` read, and what it changed. Lengths are in `unit`. Print it."""
 
     period: float | tuple[float, float] | None  # for the stack; None if the file gives no lateral size
     unit: str

@@ -115,6 +115,12 @@ class Scalar:
         """Return the value and the flux of each kind on ridges, from the traces of a flat face."""
         return value[:1], flux[:1]
 
+    def ridge_field(
+        self, plane: Plane, density: Array, jets: Complex[Array, "3 kinds ..."], is_electric: bool
+    ) -> Array:
+        """Return the parts of the field, from each kind on ridges with its derivatives by x and by z."""
+        return jets[0]
+
 
 def matrix_of(*rows: list) -> Matrix:
     entries = jnp.broadcast_arrays(*(jnp.asarray(entry, complex) for row in rows for entry in row))
@@ -253,6 +259,16 @@ class Maxwell(Scalar):
 
     def ridge_traces(self, plane: Plane, value: Field, flux: Field) -> tuple[Field, Field]:
         return jnp.stack([1j * flux[0] / plane.top, value[1]]), jnp.stack([-1j * plane.top * value[0], flux[1]])
+
+    def ridge_field(
+        self, plane: Plane, density: Array, jets: Complex[Array, "3 kinds ..."], is_electric: bool
+    ) -> Array:
+        """Return E or H."""
+        own, other = int(not is_electric), int(is_electric)
+        of_flux, of_own = (part[other] for part in self.ridge_slopes(plane, density))
+        (value, by_x, by_z), scale = jets, (-1j if is_electric else 1j) / (plane.top * of_flux)
+        x, z = by_z[other] - of_own * by_x[own], -by_x[other] - of_own * by_z[own]
+        return jnp.stack([scale * x, value[own], scale * z])
 
 
 def cartesian(cos: Array, sin: Array, along: Array, across: Array, upward: Array) -> Matrix:

@@ -57,7 +57,7 @@ class Problems:
 
     def warn_of_smoothing(self, x: Vector, tol: float) -> None:
         """Warn as a solve would. Only stacks that are built from concrete values know how they were smoothed."""
-        if any(map(any, (stack._faces.orders for stack, _ in self.at(x)))):
+        if any(any(stack._faces.orders) for stack, _ in self.at(x)):
             warn_of_smoothing((stack for stack, _ in self._listed(x)), tol)
 
     def as_given(self, items: list[Solution]) -> Solutions:

@@ -91,6 +91,7 @@ def _require_scope(stack: Stack, wave: PlaneWave) -> None:
     periods = lattice.diagonal()
     for is_outside, what in (
         (stack.is_optical, "is for scalar waves, but the stack is optical"),
+        (stack._has_corners, "is for smooth surfaces, but the stack has a profile or a rod"),
         (stack.backing is not None, f"has no backing, but the stack's is {stack.backing!r}"),
         ((densities != densities[0]).any(), "needs equal densities, but the stack's differ"),
         (

@@ -35,9 +35,11 @@ class PanelPlan:
         if self.nodes + 2 > _MOST_NODES:
             panels = [piece for panel in self.panels for piece in halves(panel)]
             return replace(self, panels=tuple(panels), nodes=_SPLIT_FROM + 2)
-        is_cut = lambda panel: panel.power > 1 and self.nodes >= _SPLIT_FROM
-        panels = [piece for panel in self.panels for piece in (halves(panel, 0.25) if is_cut(panel) else [panel])]
-        return replace(self, panels=tuple(panels), nodes=self.nodes + 2)
+        return replace(self.cut_at_corners() if self.nodes >= _SPLIT_FROM else self, nodes=self.nodes + 2)
+
+    def cut_at_corners(self) -> "PanelPlan":
+        pieces = (halves(panel, 0.25) if panel.power > 1 else [panel] for panel in self.panels)
+        return replace(self, panels=tuple(piece for some in pieces for piece in some))
 
 
 def linking_rate(wavenumber: float, room: float, digits: int) -> float:

@@ -85,6 +85,10 @@ class PanelMesh:
         ]
 
     @cached_property
+    def one_batch(self) -> Batch:
+        return self._batch(np.arange(len(self.boundaries)), max(len(one.panels) for one in self.boundaries))
+
+    @cached_property
     def places(self) -> list[tuple[int, int]]:
         """The batch of each region, and its place there."""
         found = {region: (j, i) for j, batch in enumerate(self.batches) for i, region in enumerate(batch.regions)}

@@ -109,7 +109,8 @@ def _quantity(goal: Table, root: Table) -> Callable[[Solution], Array]:
         return lambda solution: getattr(solution, _SIDES[name]).efficiency(order)
     if "layer" in goal:
         layer, last = goal.get("layer", int), len(root.tables("interfaces")) - 1
-        if not 1 <= layer <= last:
+        has_rods = "inclusions" in root and any(rod.data.get("layer") == layer for rod in root.tables("inclusions"))
+        if not (1 <= layer <= last or has_rods):
             raise goal.error("layer", f"The top layer is 0, and those that can absorb are 1 to {last}, not {layer}.")
         return lambda solution: solution.absorptance[layer]
     return lambda solution: getattr(solution, name if name in _SIDES else "absorptance").sum()

@@ -10,20 +10,22 @@ from qpjax._io.problem_file.source import Value
 from qpjax._io.problem_file.table import Table, nearest
 from qpjax._numerics.trees import is_traced
 from qpjax._problem.arrays import Numbers, as_real, show
+from qpjax._problem.faces import Interface
 from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
+from qpjax._problem.profile import Profile
 from qpjax._problem.rules import enforce
 from qpjax._problem.surface import Surface
 
-_SHAPES = ("flat", "fourier", "conformal", "file", *shapes.__all__)
+_SHAPES = ("flat", "fourier", "conformal", "file", "profile", *shapes.__all__)
 _WHOLE = ("order", "orders", "max_order", "seed")  # static, so no parameter may stand for them
 _FILE_OPTIONS = {"height_unit": str, "lateral_unit": str, "level": bool, "periodic": str}
-_FILE_OPTIONS |= dict.fromkeys(("max_order", "size", "columns", "channel", "crop", "smooth"), object)
+_FILE_OPTIONS |= dict.fromkeys(("size", "columns", "channel", "crop", "smooth"), object)
 _SAME_PERIOD = 1e-3
 
 
 def period_of(stack: Table, faces: list[Table], unit: str) -> Value:
     """Return the stack's period, which a measured surface may give, and must agree with."""
-    scans = [(face, _measured(face, unit).report) for face in faces if face.data.get("shape") == "file"]
+    scans = [(face, _measured(face, unit).report) for face in faces if _is_measured(face)]
     sizes = [(face, report.period) for face, report in scans if report and report.period is not None]
     given = sizes[0][1] if sizes and "period" not in stack else stack.numbers("period")
     with stack.blamed("period"):
@@ -40,19 +42,49 @@ def period_of(stack: Table, faces: list[Table], unit: str) -> Value:
     return period
 
 
-def surfaces_of(faces: list[Table], layers: list[Table], period: Numbers, unit: str) -> list[Surface]:
-    """Return the surfaces, top first. Layer i lies above interface i."""
-    surfaces: list[Surface] = []
-    for face, layer in zip(faces, layers):
-        above = surfaces[-1] if surfaces else None
-        relief, z = _relief(face, above, period, unit), _mean_height(face, layer, above)
+def interfaces_of(faces: list[Table], layers: list[Table], period: Numbers, unit: str) -> list[Interface]:
+    """Return the interfaces, top first. Layer i lies above interface i."""
+    is_coating = [face.data.get("shape") == "coating" for face in faces]
+    reliefs: dict[int, Interface] = {}
+    for j in np.flatnonzero(np.logical_not(is_coating)).tolist():
+        reliefs[j] = _relief(faces[j], reliefs.get(j - 1), period, unit)
+    for j in np.flatnonzero(is_coating)[::-1].tolist():
+        reliefs[j] = _coating(faces[j], layers[j + 1 :], reliefs.get(j + 1), period)
+    placed: list[Interface] = []
+    for j, (face, layer) in enumerate(zip(faces, layers)):
+        relief, above = reliefs[j], placed[-1] if placed else None
+        if above and is_coating[j - 1]:
+            if "z" in face:
+                raise face.error("z", "The coating above it fixes its height. Give `z` to the uppermost coating.")
+            z = above.z + relief.z - reliefs[j - 1].z
+        elif (
+            isinstance(relief, Profile) and "z" not in face and "thickness" not in layer and (not j or "points" in face)
+        ):
+            z = relief.z
+        else:
+            z = _mean_height(face, layer, above)
         with face.blamed():
-            surface = Surface(z, relief.orders, relief.cos, relief.sin)
-        surfaces.append(surface._replace(smoothing_error=relief.smoothing_error))
-    return surfaces
+            placed.append(_placed(relief, z))
+    return placed
 
 
-def _mean_height(face: Table, layer: Table, above: Surface | None) -> Value:
+def _placed(relief: Interface, z: Value) -> Interface:
+    if isinstance(relief, Profile):
+        return relief.shifted(as_real(z, "z", 0) - relief.z)
+    return Surface(z, relief.orders, relief.cos, relief.sin)._replace(smoothing_error=relief.smoothing_error)
+
+
+def _coating(face: Table, lower: list[Table], below: Interface | None, period: Value) -> Profile:
+    """Return the upper face of the first of the `lower` layers, which coats the interface `below`."""
+    face.allow("shape", "z", "wall_thickness")
+    if not isinstance(below, Profile):
+        raise face.error("shape", 'A coating needs a profile as the next interface. On a surface, use "conformal".')
+    thickness, walls = lower[0].numbers("thickness"), face.numbers("wall_thickness", None)
+    with face.blamed():
+        return shapes.coating(below, thickness, period=period, wall_thickness=walls)
+
+
+def _mean_height(face: Table, layer: Table, above: Interface | None) -> Value:
     if above is None:
         return face.numbers("z", 0.0)
     if ("z" in face) == ("thickness" in layer):
@@ -64,20 +96,19 @@ def _mean_height(face: Table, layer: Table, above: Surface | None) -> Value:
         return above.z - as_real(thickness, "thickness", 0)
 
 
-def _relief(face: Table, above: Surface | None, period: Numbers, unit: str) -> Surface:
+def _relief(face: Table, above: Interface | None, period: Numbers, unit: str) -> Interface:
     if "shape" not in face:  # the keys depend on the shape, so first look for a misspelling of that one
         face.allow("shape", *(key for key in face.data if not nearest(key, ["shape"])))
     shape = face.choice("shape", _SHAPES)
-    if shape == "file":
+    if _is_measured(face):
         return _measured(face, unit)
     if shape == "conformal":
         face.allow("shape", "z")
         if above is None:
-            raise face.error("shape", "The first interface has none above it to follow. Give it a shape of its own.")
+            raise face.error("shape", "It has no interface above it to follow, or only a coating. Give it a shape.")
         return above
-    make: Callable[..., Surface] = (
-        Surface.flat if shape == "flat" else Surface if shape == "fourier" else getattr(shapes, shape)
-    )
+    plain: dict[str, Callable[..., Interface]] = {"flat": Surface.flat, "fourier": Surface, "profile": Profile}
+    make = plain.get(shape) or getattr(shapes, shape)
     signature = inspect.signature(make).parameters
     keys = [key for key in signature if key not in ("z", "period")]
     face.allow("shape", "z", *keys)
@@ -87,18 +118,23 @@ def _relief(face: Table, above: Surface | None, period: Numbers, unit: str) -> S
         return make(**arguments, **({"period": period} if "period" in signature else {}))
 
 
-def _measured(face: Table, unit: str) -> Surface:
-    face.allow("shape", "z", "file", *_FILE_OPTIONS)
-    name = face.get("file", str)
-    options = {key: face.get(key, kind) for key, kind in _FILE_OPTIONS.items() if key in face}
+def _is_measured(face: Table) -> bool:
+    return face.data.get("shape") == "file" or (face.data.get("shape") == "profile" and "file" in face)
+
+
+def _measured(face: Table, unit: str) -> Interface:
+    is_profile = face.data["shape"] == "profile"
+    kinds = _FILE_OPTIONS | {"tolerance" if is_profile else "max_order": object}
+    name = face.allow("shape", "z", "file", *kinds).get("file", str)
+    options = {key: face.get(key, kind) for key, kind in kinds.items() if key in face}
     if not name.lower().endswith(".json"):  # a saved surface is in the stack's unit already
         options["unit"] = unit
     with face.blamed("file"):
-        return face.source.read(Surface.from_file, name, **options)
+        return face.source.read((Profile if is_profile else Surface).from_file, name, **options)
 
 
 def reports_of(root: Table) -> list[str]:
     """Return what was changed in each measured surface."""
-    faces = [face for face in root.tables("interfaces") if "file" in face]
+    faces = [face for face in root.tables("interfaces") if _is_measured(face)]
     reports = [(face.data["file"], _measured(face, root.get("unit")).report) for face in faces]
     return [f"{name}: {'; '.join(str(report).splitlines())}" for name, report in reports if report]

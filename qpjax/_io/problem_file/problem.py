@@ -17,7 +17,8 @@ from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 
 VERSION = 1
-_KEYS = ("version", "unit", "tol", "parameters", "stack", "wave", "layers", "interfaces", "sweep", "design", "outputs")
+_KEYS: tuple[str, ...] = ("version", "unit", "tol", "parameters", "stack", "wave", "layers", "interfaces", "inclusions")
+_KEYS += ("sweep", "design", "outputs")
 
 
 def load(path: FilePath) -> "ProblemFile":

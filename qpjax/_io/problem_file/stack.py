@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Mapping
 
-from qpjax._io.problem_file.interfaces import period_of, surfaces_of
+from qpjax._io.problem_file.interfaces import interfaces_of, period_of
 from qpjax._io.problem_file.source import Value
 from qpjax._io.problem_file.table import Table
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import as_complex
+from qpjax._problem.inclusion import Inclusion
 from qpjax._problem.material import Material
 from qpjax._problem.stack import Stack
 from qpjax._problem.units import METRES, length_unit
 from qpjax._problem.wave import PlaneWave
 
 MOST_INTERFACES = 2000
-WORDS = {
-    "polarization": ("s", "p", "unpolarized"),
-    "side": ("above", "below"),
-}  # that keys of [wave] take in place of numbers
+# What some keys of [wave] take in place of numbers.
+WORDS = {"polarization": ("s", "p", "unpolarized"), "side": ("above", "below")}
 
 _DIRECTION = ("polar_deg", "azimuth_deg", "side")
 _COMMON = ("name", "thickness", "incoherent")
@@ -61,14 +60,15 @@ def _stack(root: Table, wave: Mapping[str, Value]) -> Stack:
     faces = root.tables("interfaces")
     _require_counts(root, layers, len(faces), backing)
     period = period_of(table, faces, unit)
-    shared = {"period": period, "interfaces": surfaces_of(faces, layers, period, unit), "backing": backing}
+    shared = {"period": period, "interfaces": interfaces_of(faces, layers, period, unit), "backing": backing}
     shared["incoherent"] = [j for j, layer in enumerate(layers) if layer.get("incoherent", bool, False)]
+    shared["inclusions"] = (
+        [_rod(rod, kind, metres) for rod in root.tables("inclusions")] if "inclusions" in root else []
+    )
     make: Callable[..., Stack] = Stack
     if kind == "optical":
-        make, media = (
-            Stack.optical,
-            {"wavelength": wave["wavelength"], "indices": [*map(_medium, layers)], "unit": unit},
-        )
+        make, media = Stack.optical, {"wavelength": wave["wavelength"], "unit": unit}
+        media["indices"] = [*map(_medium, layers)]
     elif kind == "acoustic":
         make, media = Stack.acoustic, {"frequency": wave["frequency_hz"]}
         media["speeds"] = [_number(layer, "speed_m_s") / metres for layer in layers]
@@ -81,6 +81,19 @@ def _stack(root: Table, wave: Mapping[str, Value]) -> Stack:
             media["densities"] = [_number(layer, "density") for layer in layers]
     with root.blamed():
         return make(**shared, **media)
+
+
+def _rod(rod: Table, kind: str, metres: float) -> Inclusion:
+    if kind == "optical":
+        medium, density = _index(rod.allow("name", "layer", "points", "circle", "index", *_MATERIAL)), None
+    else:
+        filling, heaviness = _LAYER_KEYS[kind][:2]
+        rod.allow("name", "layer", "points", "circle", filling, heaviness)
+        medium = _number(rod, filling) / (metres if kind == "acoustic" else 1)
+        density = _number(rod, heaviness) if heaviness in rod else None
+    layer, points, circle = rod.get("layer", int), rod.numbers("points", None), rod.numbers("circle", None)
+    with rod.blamed():
+        return Inclusion(layer, medium, points=points, circle=circle, density=density)
 
 
 def _require_counts(root: Table, layers: list[Table], faces: int, backing: str | None) -> None:
@@ -121,7 +134,7 @@ def _index(layer: Table) -> Value:
     if ("index" in layer) == ("material" in layer):
         raise layer.error(None, "Give either `index`, a number, or `material`, the path of a file.")
     if "index" in layer:
-        return _number(layer.allow(*_COMMON, "index", "extraordinary", "axis"), "index")
+        return _number(layer.allow(*(key for key in layer.data if key not in _MATERIAL)), "index")
     name, unit = layer.get("material", str), layer.get("material_unit", str, None)
     with layer.blamed("material"):
         material = layer.source.read(Material.from_file, name, unit=unit)

@@ -5,16 +5,26 @@ import reprlib
 import numpy as np
 from jaxtyping import Array
 
-from qpjax._io.stored.envelope import DESIGN, Json, fields, reading_stored, surface_from, surface_record, write_stored
+from qpjax._io.stored.envelope import (
+    DESIGN,
+    Json,
+    fields,
+    profile_from,
+    reading_stored,
+    record_of_face,
+    surface_from,
+    write_stored,
+)
 from qpjax._io.text import FilePath
 from qpjax._numerics.trees import is_traced
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import as_list, as_real
 from qpjax._problem.checks import require_valid
 from qpjax._problem.dispersion import FIXED_LENGTHS, FORMULAS, Formula, Table
+from qpjax._problem.faces import Interface
+from qpjax._problem.inclusion import Inclusion
 from qpjax._problem.material import Material
 from qpjax._problem.stack import Stack
-from qpjax._problem.surface import Surface
 from qpjax._problem.wave import PlaneWave
 
 # Each kind of stack: its constructor, and its arguments other than the period, the interfaces and the backing.
@@ -23,7 +33,8 @@ _KINDS: dict[str, tuple[Json, tuple[str, ...]]] = {
     "acoustic": (Stack.acoustic, ("frequency", "speeds", "densities")),
     "optical": (Stack.optical, ("wavelength", "indices", "unit")),
 }
-_ADDED_KEYS = ("incoherent", "shear_speeds")  # in version 2
+_ADDED_KEYS = ("incoherent", "inclusions", "shear_speeds")  # in version 2
+_ROD_KEYS = ("points", "circle", "density")
 _UNIAXIAL_KEYS = ("ordinary", "extraordinary", "axis")
 _WAVE_KEYS = ("polar_rad", "azimuth_rad", "polarization")
 
@@ -39,14 +50,21 @@ def save_design(path: FilePath, stack: Stack, wave: PlaneWave) -> None:
     if stack.is_optical:
         record["indices"] = [_index_record(index, materials) for index in stack.indices]
     added = {key: value for key in _ADDED_KEYS if (value := getattr(stack, key, None))}
+    if stack.inclusions:
+        added["inclusions"] = [_rod_record(rod, materials) for rod in stack.inclusions]
     side = {"side": wave.side} if wave.side == "below" else {}
     contents = {
         "stack": record | added,
         "wave": {key: getattr(wave, key) for key in _WAVE_KEYS} | side,
-        "interfaces": [surface_record(surface) for surface in stack.interfaces],
+        "interfaces": [record_of_face(face) for face in stack.interfaces],
         "materials": [_material_record(material) for material in materials],
     }
-    write_stored(path, DESIGN, contents, 2 if added or side or stack._media.crystals else 1)
+    write_stored(path, DESIGN, contents, 2 if added or side or stack._media.crystals or stack._has_corners else 1)
+
+
+def _rod_record(rod: Inclusion, materials: list[Material]) -> dict[str, Json]:
+    given = {key: value for key in _ROD_KEYS if (value := getattr(rod, key)) is not None}
+    return {"layer": rod.layer, "medium": _index_record(rod.medium, materials)} | given
 
 
 def _index_record(index: Array | Material | Anisotropic | None, materials: list[Material]) -> Json:
@@ -65,7 +83,7 @@ def load_design(path: FilePath) -> tuple[Stack, PlaneWave]:
     """Return the stack and the wave that `save_design` wrote, equal to the last bit."""
     with reading_stored(path, DESIGN) as record:
         fields(record, "a design", ("stack", "wave", "interfaces", "materials"))
-        interfaces = [surface_from(x) for x in as_list(record["interfaces"], "interfaces", "surfaces")]
+        interfaces = [_interface(x) for x in as_list(record["interfaces"], "interfaces", "surfaces")]
         materials = [_material(x) for x in as_list(record["materials"], "materials", "materials")]
         stack = _stack(record["stack"], interfaces, materials)
         given = fields(record["wave"], "the wave", _WAVE_KEYS, ("side",))
@@ -74,18 +92,30 @@ def load_design(path: FilePath) -> tuple[Stack, PlaneWave]:
         return stack, wave
 
 
-def _stack(record: Json, interfaces: list[Surface], materials: list[Material]) -> Stack:
+def _interface(record: Json) -> Interface:
+    return profile_from(record) if isinstance(record, dict) and "points" in record else surface_from(record)
+
+
+def _rod(record: Json, materials: list[Material]) -> Inclusion:
+    given = dict(fields(record, "a rod", ("layer", "medium"), _ROD_KEYS))
+    return Inclusion(
+        given.pop("layer"), _index(given.pop("medium"), materials), **{k: _number(x) for k, x in given.items()}
+    )
+
+
+def _stack(record: Json, interfaces: list[Interface], materials: list[Material]) -> Stack:
     kind = str(record.pop("kind", None)) if isinstance(record, dict) else None
     if kind not in _KINDS:
         raise ValueError(f"the stack's kind is {reprlib.repr(kind)}. Use one of {list(_KINDS)}.")
     constructor, keys = _KINDS[str(kind)]
-    fields(record, "the stack", ("period", "backing", *keys), _ADDED_KEYS if kind == "acoustic" else _ADDED_KEYS[:1])
+    fields(record, "the stack", ("period", "backing", *keys), _ADDED_KEYS if kind == "acoustic" else _ADDED_KEYS[:2])
     arguments = {key: _number(x) for key, x in record.items()}
     if "shear_speeds" in arguments:
         arguments["shear_speeds"] = list(map(_number, as_list(arguments["shear_speeds"], "shear_speeds", "speeds")))
     if "indices" in arguments:
         arguments["indices"] = [_index(x, materials) for x in as_list(arguments["indices"], "indices", "indices")]
-    return constructor(interfaces=interfaces, **arguments)
+    rods = [_rod(x, materials) for x in as_list(arguments.pop("inclusions", []), "inclusions", "rods")]
+    return constructor(inclusions=rods, interfaces=interfaces, **arguments)
 
 
 def _number(value: Json) -> Json:

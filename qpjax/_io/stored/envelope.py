@@ -1,4 +1,4 @@
-"""qpjax's own JSON files: their envelope and version, and a surface's record. Floats keep every bit."""
+"""qpjax's own JSON files: their envelope and version, and an interface's record. Floats keep every bit."""
 
 import contextlib
 import json
@@ -10,16 +10,19 @@ import numpy as np
 
 from qpjax._io.atomic import atomic_path
 from qpjax._io.text import FilePath, read_text
+from qpjax._problem.faces import Interface
+from qpjax._problem.profile import Profile
 from qpjax._problem.surface import Surface
 
 Json = Any  # what `json` gives, before it is checked
 
 MAX_BYTES = 32 * 2**20
-SURFACE, DESIGN = "qpjax.surface", "qpjax.design"
+SURFACE, PROFILE, DESIGN = "qpjax.surface", "qpjax.profile", "qpjax.design"
 
-_NEWEST = {SURFACE: 1, DESIGN: 2}  # Version 2 adds keys. A design that needs none is still written as version 1.
+# Version 2 of a design adds keys. One that needs none is still written as version 1.
+_NEWEST = {SURFACE: 1, PROFILE: 1, DESIGN: 2}
 _SURFACE_KEYS = ("z", "orders", "cos", "sin")
-_READERS = {SURFACE: "Surface.from_file", DESIGN: "qpjax.load_design"}
+_READERS = {SURFACE: "Surface.from_file", PROFILE: "Profile.from_file", DESIGN: "qpjax.load_design"}
 
 
 def is_stored(path: FilePath) -> bool:
@@ -28,7 +31,7 @@ def is_stored(path: FilePath) -> bool:
 
 
 def write_stored(path: FilePath, kind: str, record: dict[str, Json], version: int = 1) -> None:
-    """Write a record whose values may be arrays. `kind` is SURFACE or DESIGN."""
+    """Write a record whose values may be arrays. `kind` is SURFACE, PROFILE or DESIGN."""
     entries = {"format": kind, "version": version, **record}
     lines = (f'  "{key}": {json.dumps(value, default=_listed)}' for key, value in entries.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -90,9 +93,13 @@ def fields(record: Json, name: str, keys: tuple[str, ...], optional: tuple[str, 
     return record
 
 
-def surface_record(surface: Surface) -> dict[str, Json]:
-    """Return the arguments that build `surface` again."""
-    return {key: getattr(surface, key) for key in _SURFACE_KEYS}
+def record_of_face(face: Interface) -> dict[str, Json]:
+    """Return the arguments that build it again."""
+    return {key: getattr(face, key) for key in (("points",) if isinstance(face, Profile) else _SURFACE_KEYS)}
+
+
+def profile_from(record: Json) -> Profile:
+    return Profile(**fields(record, "a profile", ("points",)))
 
 
 def surface_from(record: Json) -> Surface:

@@ -54,7 +54,9 @@ def _outline(part: Stack | PlaneWave) -> str:
     else:
         filling = _node("Acoustic", media.solids, *"***") if isinstance(media, Acoustic) else _node("Scalar", (), *"**")
     faces = _node("Faces", (part._faces.orders,), *"***")
-    return _node("Stack", (part.backing, part._period_ndim, *part.incoherent), "*", filling, faces)
+    rods = [_node("Inclusion", (rod.layer, rod.density is None), _medium(rod.medium)) for rod in part.inclusions]
+    corners = [_node("Corners", part._faces.has_profile, *rods)] * part._has_corners
+    return _node("Stack", (part.backing, part._period_ndim, *part.incoherent), "*", filling, faces, *corners)
 
 
 def _shapes(tree: PyTree) -> list[tuple[int, ...]]:

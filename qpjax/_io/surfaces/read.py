@@ -39,13 +39,10 @@ def read_surface(
     path: FilePath, max_order: int | tuple[int, int] | None, unit: str, layout: Layout, preparation: Preparation
 ) -> Surface:
     if is_stored(path):
-        if unit != "um" or any(
-            option is not None and option is not False for option in (max_order, *layout, *preparation)
-        ):
-            raise ValueError(f"{path} holds a finished surface, which loads as saved. Leave out the options.")
+        require_no_options(path, "surface", unit, (max_order, *layout, *preparation))
         with reading_stored(path, SURFACE) as record:
             return surface_from(record)
-    scan = _read_scan(path, length_unit(unit), layout)
+    scan = read_scan(path, length_unit(unit), layout)
     if max_order is None:
         raise ValueError(f"{path} holds samples. Say how many Fourier orders to keep, as in max_order=8.")
     heights, report = prepare(sized(scan, layout.size), str(path), unit, preparation)
@@ -54,7 +51,12 @@ def read_surface(
     return surface._replace(report=report._with_change("max_order", surface.smoothing_error or 0))
 
 
-def _read_scan(path: FilePath, unit: str, layout: Layout) -> Scan:
+def require_no_options(path: FilePath, kind: str, unit: str, options: tuple[object, ...]) -> None:
+    if unit != "um" or any(option is not None and option is not False for option in options):
+        raise ValueError(f"{path} holds a finished {kind}, which loads as saved. Leave out the options.")
+
+
+def read_scan(path: FilePath, unit: str, layout: Layout) -> Scan:
     """Return the file's scan with all lengths in `unit`. The layout's two units overrule the file's."""
     file, source, (height_unit, lateral_unit, size, columns, channel) = Path(path).expanduser(), str(path), layout
     header: tuple[str, ...] = ()

@@ -105,19 +105,21 @@ def _z_derivatives(
     return quantity.derive(series, grid_face.gradient, source.curl_scale(face + below))
 
 
-def _if_any(wanted: Bool[Array, "*points"], cols: int, compute: Callable[[], Array]) -> Complex[Array, "*points cols"]:
+def if_any(wanted: Bool[Array, "*points"], cols: int, compute: Callable[[], Array]) -> Complex[Array, "*points cols"]:
     return jax.lax.cond(wanted.any(), compute, lambda: jnp.zeros((*wanted.shape, cols), complex))
 
 
-def _over_chunks(
-    evaluator: zones.Evaluator, wanted: Bool[Array, "chunks size"], fractions: Array, height: Array, cols: int
+def over_chunks(
+    evaluator: zones.Evaluator, wanted: Bool[Array, "chunks size"], first: Array, second: Array, cols: int
 ) -> Values:
+    """Return the evaluator's values for each chunk of its two arguments, and zero where they are not wanted."""
+
     @jax.checkpoint
     def chunk(inputs: tuple[Array, Array, Array]) -> Complex[Array, "size cols"]:
         wanted, *where = inputs
-        return _if_any(wanted, cols, lambda: jnp.where(wanted[:, None], evaluator(*where), 0))
+        return if_any(wanted, cols, lambda: jnp.where(wanted[:, None], evaluator(*where), 0))
 
-    return jax.lax.map(chunk, (wanted, fractions, height))
+    return jax.lax.map(chunk, (wanted, first, second))
 
 
 def _share(source: _Source, rule: Rule, quantity: Quantity, points: _Points, job: Int[Array, "2"]) -> Values:
@@ -139,7 +141,7 @@ def _share(source: _Source, rule: Rule, quantity: Quantity, points: _Points, job
 
     def zone(wanted: Bool[Array, "chunks size"], prepare: Callable[[], zones.Evaluator]) -> Values:
         safe = jnp.where(wanted, height, side.sign * edge)  # where every rule is finite, and so are its derivatives
-        return _if_any(wanted, cols, lambda: _over_chunks(prepare(), wanted, points.fractions, safe, cols))
+        return if_any(wanted, cols, lambda: over_chunks(prepare(), wanted, points.fractions, safe, cols))
 
     total = zone(summed & ~near, partial(zones.rayleigh, cell, side, is_half_space, moments))
     if len(layout.curved):
@@ -163,7 +165,7 @@ def _total(source: _Source, rule: Rule, quantity: Quantity, points: _Points) -> 
 
     @jax.checkpoint
     def share(job: Int[Array, "2"]) -> Values:
-        return _if_any(
+        return if_any(
             points.layer == job.sum(), incident.shape[-1], partial(_share, source, rule, quantity, points, job)
         )
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from qpjax._bie.cell import Cell, combine
 from qpjax._numerics import fourier
@@ -37,6 +37,11 @@ def waves_at(
     return cis(2 * np.pi * fractions @ np.reshape(orders, (-1, 2)).T)
 
 
+def is_under(points: Float[Array, "points 3"], heights: Float[Array, "points faces"]) -> Bool[Array, "points faces"]:
+    """Return whether points at these heights over some faces lie under them by more than rounding."""
+    return heights < -_ROUNDING * (1 + jnp.abs(points).sum(axis=1, keepdims=True))
+
+
 @program(Effort.MEDIUM)
 def locate(model: Model, points: Float[Array, "chunks size 3"]) -> Places:
     """Return the places of points given in the user's unit. A point on a face belongs to the layer above it."""
@@ -47,7 +52,7 @@ def locate(model: Model, points: Float[Array, "chunks size 3"]) -> Places:
     def chunk(points: Float[Array, "size 3"]) -> Places:
         height, slope_x, slope_y = fourier.sample(cell.orders, terms, *fractions_of(cell, points).T).swapaxes(1, 2)
         above = points[:, 2:] - model.faces.mean - height
-        layer = (above < -_ROUNDING * (1 + jnp.abs(points).sum(axis=1, keepdims=True))).sum(axis=1)
+        layer = is_under(points, above).sum(axis=1)
         faces = layer[:, None] - np.arange(2)
         above, square = (
             jnp.take_along_axis(part, jnp.clip(faces, 0, count - 1), axis=1)

@@ -6,16 +6,19 @@ from math import prod
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
 from qpjax._numerics.trees import is_traced, namespace, to_numpy
 from qpjax._problem.arrays import Numbers, as_real, show
 from qpjax._problem.wave import PlaneWave
+from qpjax._solution.fields.corners import evaluate_with_corners
 from qpjax._solution.fields.derivatives import Quantity
 from qpjax._solution.fields.evaluate import evaluate
 from qpjax._solution.fields.places import Places, locate
 from qpjax._solution.fields.refine import Interior, Refiner
 from qpjax._solution.fields.rule import rule_of
+from qpjax._solver.model import Model
+from qpjax._solver.sections.corners.solver import Inside
 
 _CHUNK = 128  # points in work at once
 _FEW = 32  # up to this many points make one small chunk
@@ -59,9 +62,15 @@ def _evaluate_batch(
     interior: Interior, wave: PlaneWave, chunks: Float[Array, "chunks size 3"], count: int, quantity: Quantity
 ) -> Complex[Array, "... points cols"]:
     batch, jones = interior.traces.shape[:-5], to_numpy(wave).jones
-    source = (interior.model, interior.traces, np.ones((*batch, 1), complex) if jones is None else jones)
-    rule = rule_of(interior.resolution._plan, interior.model.cell.settings)
-    one = lambda model, traces, jones: evaluate(model, traces, jones, chunks, np.int64(count), rule, quantity)
+    model, traces, inside = interior[1:]
+    source: PyTree = (model, traces, inside, np.ones((*batch, 1), complex) if jones is None else jones)
+
+    def one(model: Model, traces: Array, inside: Inside, jones: Array) -> Complex[Array, "points cols"]:
+        if model.cross_section:
+            return evaluate_with_corners(model, (traces, inside), jones, chunks, np.int64(count), quantity)
+        rule = rule_of(interior.resolution._plan, model.cell.settings)
+        return evaluate(model, traces, jones, chunks, np.int64(count), rule, quantity)
+
     if not batch:
         return _first(one(*source), count)
     members = jax.tree.map(lambda leaf: jnp.reshape(leaf, (prod(batch), *leaf.shape[len(batch) :])), source)
@@ -81,7 +90,10 @@ def field_at(
     count, mirror = prod(points.shape[:-1]), np.array([1, 1, 1 + 2 * wave._source])  # as the model is mirrored
     chunks = _in_chunks(points.reshape(count, 3) * mirror, is_eager=not is_traced(points, interior, wave))
     field = partial(_evaluate_batch, wave=wave, chunks=chunks, count=count, quantity=quantity)
-    if refiner is not None:
+    if refiner is not None and interior.model.cross_section:
+        if not is_traced(chunks, wave):
+            interior = refiner.interior_with_corners(interior, np.reshape(chunks, (-1, 3))[:count], field, quantity)
+    elif refiner is not None:
         places = None if is_traced(chunks, wave) else _known_places(interior, chunks, count)
         interior = refiner.interior_for(interior, places, field)
     own = (3,) * ((wave.jones is not None) + quantity.gradient)

@@ -60,7 +60,7 @@ class _Response(NamedTuple):
     source: Matrix
 
 
-def _planes(model: Model, orders: Orders | None) -> Float[Array, "joints 2 modes"]:
+def planes_of(model: Model, orders: Orders | None) -> Float[Array, "joints 2 modes"]:
     """Return the height from which each order's waves are measured, above and below each joint."""
     layout, sides, cuts = model.layout, model.sides, model.layout.cuts
     shape = (len(layout.flat) + len(layout.breaks), 2, orders.beta.shape[1] if orders else 1)
@@ -75,7 +75,7 @@ def _planes(model: Model, orders: Orders | None) -> Float[Array, "joints 2 modes
 def ports_of(model: Model) -> Ports:
     layout, orders = model.layout, orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
     joints, is_under = np.array([0, *layout.cuts.repeat(2), -1]), np.array([0, *[0, 1] * len(layout.cuts), 1])
-    heights, outermost = (_planes(model, some)[joints, is_under] for some in (orders, None))
+    heights, outermost = (planes_of(model, some)[joints, is_under] for some in (orders, None))
     return Ports(orders.beta[layout.port_layers], heights, outermost[:, 0])
 
 
@@ -148,7 +148,7 @@ def spans_of(model: Model, rounding: Float[ArrayLike, ""]) -> Spans:
     layout, physics, plane = model.layout, model.layout.physics, model.plane
     count, top, slabs, ports = len(layout.slabs), plane.top, layout.end_slabs, layout.port_ends
     orders = orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
-    planes, (a, b) = _planes(model, orders), physics.coefficients(plane, orders.square, model.densities[:, None])
+    planes, (a, b) = planes_of(model, orders), physics.coefficients(plane, orders.square, model.densities[:, None])
     # Faces that overlap are joined node by node, and nothing lies under a curved wall. Neither has a link.
     is_linked = jnp.ones(len(slabs), bool).at[layout.side_ends].set(~model.sides.overlaps)
     is_linked &= (np.arange(len(slabs)) < len(slabs) - 2) | (not layout.is_wall[layout.curved].any())

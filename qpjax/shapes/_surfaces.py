@@ -1,12 +1,6 @@
-"""Ready surfaces, differentiable in every parameter but orders and seeds.
-
-In each, `z` is the mean height, and s and t are the coordinates along the lattice vectors, in periods.
-A shape that is not a finite Fourier series is cut at `max_order`, and its `smoothing_error` says by how much that
-changed the height. The cost of a solve grows steeply with the highest order and with the slope.
-"""
+"""Ready smooth surfaces."""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -16,10 +10,9 @@ from qpjax._numerics.trees import namespace
 from qpjax._problem import fourier
 from qpjax._problem.arrays import Numbers, as_count, as_real
 from qpjax._problem.lattice import lattice_of
-from qpjax._problem.rules import each, enforce, finite, positive
+from qpjax._problem.rules import each, enforce, positive
 from qpjax._problem.surface import Surface
-
-__all__ = ["blaze", "bumps", "egg_box", "rough", "sinusoid", "trapezoid"]
+from qpjax.shapes._numbers import number, within
 
 _PROFILE_SAMPLES = 2048
 _LATTICE_SUM = 12  # a Gaussian summed to this index has converged over the lattice or over its reciprocal
@@ -28,12 +21,12 @@ _ROUGH_REFERENCE = 4  # a rough surface is compared with the same one at this ma
 
 def sinusoid(amplitude: ArrayLike, *, order: tuple[int, int] = (1, 0), z: ArrayLike = 0.0) -> Surface:
     """Return the ridges z + amplitude cos(2 pi (m s + n t)), where `order` is (m, n)."""
-    return Surface(z, [order], cos=[_number(amplitude, "amplitude")])
+    return Surface(z, [order], cos=[number(amplitude, "amplitude")])
 
 
 def egg_box(amplitude: ArrayLike, *, z: ArrayLike = 0.0) -> Surface:
     """Return z + amplitude sin(2 pi s) cos(2 pi t)."""
-    half = _number(amplitude, "amplitude") / 2
+    half = number(amplitude, "amplitude") / 2
     return Surface(z, [(1, 1), (1, -1)], sin=[half, half])
 
 
@@ -50,7 +43,7 @@ def bumps(
     `height` is that of a lone bump, and `width` its full width at half height, as a length. Pass the stack's
     `period`, in any of its forms, so that the bumps are round on that lattice.
     """
-    height, width, lattice = _number(height, "height"), as_real(width, "width", 0), lattice_of(period)
+    height, width, lattice = number(height, "height"), as_real(width, "width", 0), lattice_of(period)
     enforce([positive(width, "width")])
     xp = namespace(width, lattice)
     variance = width**2 / (8 * np.log(2))
@@ -146,7 +139,7 @@ def rough(
 
 def _rounded(terms: Array, sharp: tuple[Array, Array], height: ArrayLike, rounding: ArrayLike, z: ArrayLike) -> Surface:
     """Return blurred ridges from the terms of orders 1, 2, ... and the samples (s, value) of a unit profile."""
-    height, rounding = _number(height, "height"), _not_negative(rounding, "rounding")
+    height, rounding = number(height, "height"), _not_negative(rounding, "rounding")
     m = _ridge_orders(len(terms))
     terms = height * terms * namespace(rounding).exp(-2 * (np.pi * m * rounding) ** 2)
     surface = Surface(z, [(order, 0) for order in m], terms.real, -terms.imag)
@@ -170,22 +163,10 @@ def _wavenumbers_squared(lattice: Array, orders: fourier.Orders) -> Float[Array,
     return ((np.array(orders, float).reshape(-1, 2) @ reciprocal) ** 2).sum(axis=1)
 
 
-def _number(value: ArrayLike, name: str) -> Float[Array, ""]:
-    number = as_real(value, name, 0)
-    enforce([finite(number, name)])
-    return number
-
-
 def _not_negative(value: ArrayLike, name: str) -> Float[Array, ""]:
-    return _within(value, lambda x: x >= 0, name, "It must not be negative.")
+    return within(value, lambda x: x >= 0, name, "It must not be negative.")
 
 
 def _fraction(value: ArrayLike, name: str) -> Float[Array, ""]:
-    cure = "It is a share of the period, strictly between 0 and 1: a surface can have no vertical wall."
-    return _within(value, lambda x: (x > 0) & (x < 1), name, cure)
-
-
-def _within(value: ArrayLike, holds: Callable[[Array], Array], name: str, cure: str) -> Float[Array, ""]:
-    number = _number(value, name)
-    enforce([each(number, holds, f"`{name}` is {{value}}. {cure}")])
-    return number
+    cure = "It is a share of the period, strictly between 0 and 1: a surface has no vertical wall, but a profile may."
+    return within(value, lambda x: (x > 0) & (x < 1), name, cure)

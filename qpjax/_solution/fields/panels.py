@@ -1,0 +1,134 @@
+"""What one region of a section with corners gives to the field.
+
+Green's identity gives the field inside the region and zero outside it, so the regions' shares can simply be added. The
+gradient of the short times' part is taken by parts, which leaves no kernel more singular than 1 / r:
+
+    grad (integral of u N.grad' H dt) = integral of (u_t J grad H - u N Lap H) dt,    with J a quarter turn.
+"""
+
+from collections.abc import Callable
+from math import ceil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Int
+from numpy.polynomial import legendre
+
+from qpjax._bie.panels.geometry import Panels
+from qpjax._bie.panels.green import Region, ShortTimes, long_times, short_times
+from qpjax._bie.panels.mesh import directions_of
+from qpjax._bie.panels.near import Targets, near_rule, offsets_from
+from qpjax._bie.panels.potentials import arriving_waves
+from qpjax._bie.panels.rules import gauss, legendre_basis
+from qpjax._numerics.trees import pick
+from qpjax._numerics.trigonometry import cis
+from qpjax._problem.edges import WALL
+from qpjax._problem.outlines import Points
+from qpjax._solver.model import Model
+from qpjax._solver.sections.corners.equations import cross_section_in, mesh_in
+from qpjax._solver.sections.corners.solver import rules_in
+
+Jets = Complex[Array, "3 kinds points"]  # the value, and its derivatives by x and by z
+Series = Complex[Array, "3 kinds panels terms"]  # Legendre's, of u, of its derivative by t, and of the flux
+
+_SAME = 1e-13  # periods; two ends this near are one point, and a point this near a straight panel lies on it
+_LEAST_PAIRS = 12  # of a point and a half of a panel, that take the graded rule
+
+
+def with_slopes(field: Callable[[Points], Array], points: Points) -> Complex[Array, "3 ..."]:
+    """Return a field, and its derivatives by x and by z."""
+    value, slope = jax.linearize(field, points)
+    return jnp.concatenate([value[None], jax.vmap(slope)(np.array([[1], [1j]]) * jnp.ones_like(points))])
+
+
+def series_of(model: Model, traces: Complex[Array, "2 kinds panels nodes"]) -> Series:
+    """Return the traces with two more terms, which join the values at the panels' ends and change no moment.
+
+    Without them each small jump would be a pole of the gradient.
+    """
+    panels, count = stop_gradient(cross_section_in(model).panels), traces.shape[-1]
+    value, flux = jnp.pad(traces @ rules_in(model).fit.T, [(0, 0)] * 3 + [(0, 2)])
+    at_ends = legendre.legvander(np.array([-1.0, 1.0]), count + 1)
+    places = ((panels.anchor + panels.base)[:, None] + panels.chord[:, None] * np.arange(2)).ravel()
+    turns = jnp.round((places[:, None] - places).real)
+    meets = abs(places[:, None] - places - turns) < _SAME
+    ends = (value @ at_ends.T).reshape(len(value), -1)
+    gaps = ends @ (cis(model.cell.bloch[0] * turns) * meets / meets.sum(axis=1)[:, None]).T - ends
+    value = value.at[..., count:].set(gaps.reshape(len(value), -1, 2) @ np.linalg.inv(at_ends[:, count:]).T)
+    return jnp.stack([value, value @ np.pad(2 * legendre.legder(np.eye(count + 2)), [(0, 1), (0, 0)]).T, flux])
+
+
+def off_the_panels(model: Model, points: Points) -> Points:
+    """Return the points, none on a panel. One that was has moved a little toward the wave's side, or out of its rod."""
+    mesh, panels, digits = mesh_in(model), stop_gradient(cross_section_in(model).panels), model.cell.settings.digits
+    least, blur = 10.0 ** -min(digits + 2, 12), max(10.0**-digits * bool(panels.bend), _SAME)
+    offsets = offsets_from(panels, stop_gradient(points), jnp.zeros_like(points))[0]
+    shares = jnp.clip(panels.root(offsets).real, 0, 1)
+    gaps = offsets - panels.offset(shares)
+    nearest = abs(gaps).argmin(axis=1)
+    gap, share = (part[np.arange(len(points)), nearest] for part in (gaps, shares))
+    tangent = jnp.sign(pick(panels, nearest).secant(share, share))
+    is_left = np.array([edge.right == WALL or WALL != edge.left < edge.right for edge in mesh.edges])
+    outward = jnp.asarray(directions_of(mesh.settings.panels) * (2 * is_left - 1))[nearest]
+    side = jnp.where(abs(gap) < blur, outward, jnp.sign((gap / tangent).imag))
+    step = least * tangent * (1j * side + 0.8 * (0.5 - share))  # and away from a corner
+    return points + jnp.where(abs(gap) < max(least, blur), step - gap, 0)
+
+
+def _short_jets(short: ShortTimes, offsets: Points, normals: Points, densities: Array) -> Complex[Array, "3 kinds"]:
+    """Return the sums over some nodes, at which the weighted `densities` are u, u_t and N.grad u."""
+    (value, slope, nearest), (u, along, across) = short(offsets), densities
+    x, z, bent = nearest.real, nearest.imag, short.laplacian(value, offsets) * u
+    jets = [
+        -slope * u * (x * normals.real + z * normals.imag) - value * across,
+        -bent * normals.real - slope * (along * z + across * x),
+        -bent * normals.imag + slope * (along * x - across * z),
+    ]
+    return jnp.stack(jets).sum(axis=(-2, -1))
+
+
+def region_field(
+    model: Model,
+    region: Region,
+    density: Complex[Array, ""],
+    panels: Panels,
+    signs: Int[Array, " panels"],
+    series: Series,
+    arriving: Complex[Array, "2 kinds modes"],
+) -> Callable[[Points], Jets]:
+    """Return the region's share, as a function of points that lie within its crests."""
+    cell, settings, terms = model.cell, mesh_in(model).settings, series.shape[-1]
+    of_flux, of_other = (part[:, None, None] for part in model.layout.physics.ridge_slopes(model.plane, density))
+    series = series.at[2].set(of_flux * series[2] + of_other * series[1, ::-1]) * signs[:, None]
+    (t, weights), short = gauss(2 * settings.nodes), short_times(cell, region, 1.0)
+    densities = series @ (legendre.legvander(2 * t - 1, terms - 1).T * weights)
+    offsets, normals = pick(panels, np.s_[:, None]).at(t)
+    sources, pairs = (panels.anchor[:, None] + offsets).ravel(), max(ceil(settings.near) + 4, _LEAST_PAIRS)
+
+    def short_part(point: Points) -> Complex[Array, "3 kinds"]:
+        target = Targets(point[None], jnp.zeros(1, complex), np.array([-1]), np.zeros(1))
+        near = near_rule(panels, signs != 0, target, short.radius, pairs, settings.rule + 20)
+        basis = legendre_basis(near.t, terms) * near.weights
+        graded = (series[:, :, near.panel, :, None] * basis.swapaxes(0, 1)).sum(axis=-2)
+        plain = _short_jets(short, point - sources.reshape(offsets.shape), normals, densities * ~near.is_near.T)
+        return plain + _short_jets(short, near.offsets, near.normals, graded * cis(cell.bloch[0] * near.turns))
+
+    # An opaque medium has no long times. Those of any other stand in for them, so that all stays finite.
+    wide = region._replace(
+        half=1.01 * jnp.maximum(region.half, region.crests.max()),
+        wavenumber=jnp.where(region.is_opaque, cell.top_wavenumber, region.wavenumber),
+    )
+    latest = jnp.where(region.is_opaque, 0.1 / cell.top_wavenumber**2, short.latest.real)
+    long = long_times(cell, wide, latest, settings.orders, settings.field_degree)
+    u, _, across = densities.reshape(3, len(of_flux), -1) * cis(-long.central * sources.real) * ~region.is_opaque
+    value, slope = long.of_sources(sources, normals.ravel())
+    moments = u @ slope - (across + 1j * long.central * normals.real.ravel() * u) @ value
+
+    def smooth_part(points: Points) -> Complex[Array, "kinds points"]:
+        waves = arriving_waves(cell, region, points)[0] * cis(points.real[:, None, None] * model.plane.kappa[:, 0])
+        summed = jax.lax.complex(*long.of_targets(points)) @ moments.T * cis(long.central * points.real)[:, None]
+        return (summed + jnp.einsum("pdm,dkm->pk", waves, arriving)).T
+
+    return lambda points: jax.vmap(short_part, out_axes=-1)(points) + with_slopes(smooth_part, points)
