@@ -9,6 +9,7 @@ from qpjax._solver.sections.curved import Scattering
 
 _SAFETY = 2.0  # on the difference between the two
 _FLOOR = 1e-14  # rounding in the amplitudes themselves
+_TABLES = 0.1  # what the tables of the source on panels leave, in units of their last digit
 _UNRESOLVED = 2.4  # a wave that gains this phase in a quadrature step is beyond the zeta series
 
 
@@ -23,12 +24,12 @@ def has_orders_beyond(model: Model) -> Bool[Array, " ports"]:
 
 
 def _unresolved(model: Model) -> Float[Array, ""]:
-    """Return the error that both solves would share, if a layer is not of the kind that was planned for."""
+    """Return the error that both solves would share. It is large if a layer is not of the kind that was planned for."""
     settings = model.cell.settings
     if not settings.basis:
         return jnp.zeros(())
     if model.cross_section:
-        return jnp.where(model.cross_section.is_apart, 0, np.inf)
+        return jnp.where(model.cross_section.is_apart, _TABLES * 10.0**-settings.digits, np.inf)
     phases = model.sides.wavenumber * jnp.sqrt(model.cell.weight)
     reaching = jnp.exp(-phases.imag * (settings.opaque_cut + 1))
     return jnp.where(model.sides.is_opaque, reaching, jnp.where(jnp.abs(phases) > _UNRESOLVED, np.inf, 0)).max()
@@ -42,7 +43,9 @@ def error_estimate(
     unknowns = coarse.unknowns.reshape(coarse.residual.size, coarse.unknowns.size // coarse.residual.size)
     field = jnp.maximum(jnp.linalg.norm(unknowns, axis=-1) / max(len(model.layout.sections), 1) ** 0.5, 1)
     algebraic = (coarse.residual * field).max() * jnp.minimum(10 / jnp.sqrt(open_orders), 1)
-    estimate = _SAFETY * change + algebraic + _unresolved(model) + _FLOOR
+    # At a corner the error falls only as a power of the nodes, so with many nodes the two solves differ by less.
+    safety = max(_SAFETY, panels.nodes / 4) if (panels := model.cell.settings.panels) else _SAFETY
+    estimate = safety * change + algebraic + _unresolved(model) + _FLOOR
     return jnp.where(jnp.isnan(estimate), np.inf, estimate)
 
 

@@ -26,6 +26,7 @@ _POWERS = (1, 2, 3, 4, 6)
 _NEAREST = 4  # vertices that each panel is judged by
 _WIDEST = 0.5  # periods, so that a target is near one image of a panel at most
 _MOST_ROUNDS = 40
+_SPARE = 4  # on the error of a shared plan, since a second try would cost a compilation
 _SHARES = np.arange(256) / 256
 
 
@@ -169,8 +170,8 @@ def _first_panels(demand: Demand, nodes: int, is_dyadic: bool) -> list[Panel]:
     return panels
 
 
-def graded_panels(demand: Demand, nodes: int, is_dyadic: bool) -> tuple[Panel, ...]:
-    """Return panels of so many nodes that should give the digits. If `is_dyadic`, like shapes get the same."""
+def graded_panels(demand: Demand, nodes: int, is_shared: bool) -> tuple[Panel, ...]:
+    """Return panels of so many nodes that should give the digits. If `is_shared`, like shapes get the same."""
     judges = [_Judge(demand, shapes, nodes) for shapes in demand.survey.shapes]
     has_ends = lambda panel: demand.survey.graph.edges[panel.edge].start != NONE and panel.start == 0
 
@@ -186,7 +187,8 @@ def graded_panels(demand: Demand, nodes: int, is_dyadic: bool) -> tuple[Panel, .
             return [panel._replace(stop=0.5), panel._replace(stop=0.5, is_reversed=True)]
         return halves(panel, 0.25 if has_ends(panel) and found[panel][1] > 10 * found[panel][0] else 0.5)
 
-    found, allowed = judged(_first_panels(demand, nodes, is_dyadic)), 10.0**-demand.digits
+    found = judged(_first_panels(demand, nodes, is_shared))
+    allowed = 10.0**-demand.digits / (_SPARE if is_shared else 1)
     for _ in range(_MOST_ROUNDS):
         errors = {panel: parts.sum() for panel, parts in found.items()}
         if sum(errors.values()) <= allowed:

@@ -62,7 +62,7 @@ def with_panels(bare: Settings, plan: PanelPlan, bloch: float, digits: int) -> S
         panels=plan.panels,
         nodes=plan.nodes,
         near=plan.near,
-        rule=plan.nodes + digits + 2,
+        rule=plan.nodes + digits + 3,
         orders=ceil(_smooth_rate(plan.wavenumber, digits + 1) / (2 * pi)),
         degree=degree(0) + 4,
         field_degree=degree(plan.margin) + 6,

@@ -103,7 +103,7 @@ def short_times(cell: Cell, region: Region, split: Float[ArrayLike, ""]) -> Shor
     rate = jnp.sqrt(jnp.where(region.is_opaque, -fixed, 1))
     latest = jnp.where(region.is_opaque, (decay + 2) / (rate * rate.real), latest_time(fixed, digits)) * split
     spread = jnp.sqrt(4 * latest.real * (decay + jnp.maximum((fixed * latest).real, 0)))
-    radius = jnp.minimum(jnp.where(region.is_opaque, decay / rate.real / split, spread), 0.5)
+    radius = jnp.minimum(jnp.where(region.is_opaque, decay / rate.real / split, spread * split**0.25), 0.5)
     pieces, x = ceil((decay + 5) / _PIECE), chebyshev_nodes(terms) / 2
     ratios = radius**2 * np.exp(_PIECE * (np.arange(-pieces, 0) + 0.5 + x[:, None]))[..., None] / (4 * latest)
     (nodes, weights), span = gauss(8 * digits + 24), jnp.maximum(jnp.log((decay + 4) / ratios.real), 0.1)

@@ -14,7 +14,6 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qpjax._bie.panels.geometry import Panels, ellipse, unmapped
-from qpjax._bie.panels.rules import gauss
 from qpjax._numerics.trees import namespace, pick
 from qpjax._problem.outlines import Points
 
@@ -55,9 +54,9 @@ def near_rule(
     targets: Targets,
     radius: Float[Array, ""],
     pairs: int,
-    count: int,
+    rule: Float[ArrayLike, "2 nodes"],
 ) -> NearRule:
-    """Return the rules, with `count` nodes each, for a kernel that is nothing beyond a `radius`."""
+    """Return the images of a `rule` on [0, 1], for a kernel that is nothing beyond a `radius`."""
     offsets, turns = offsets_from(panels, targets.anchor, targets.offset)
     fixed, is_own = stop_gradient(panels), jnp.asarray(targets.panel)[:, None] == np.arange(len(is_present))
     roots = jnp.where(
@@ -74,7 +73,7 @@ def near_rule(
     share = chosen.share(cut)[0]
     furthest = jnp.clip(share + direction * 1.3 * radius / jnp.abs(stop_gradient(chosen.secant(share, share))), 0, 1)
     length, distance = jnp.abs(furthest ** (1 / chosen.power) - cut), jnp.maximum(jnp.abs(root - cut), _LEAST_DISTANCE)
-    (u, weights), span = gauss(count), jnp.arcsinh(length / distance)
+    (u, weights), span = jnp.asarray(rule), jnp.arcsinh(length / distance)
     growth = jnp.exp(span * u)
     t = cut + direction * jnp.where(own, length * u**_GRADING, distance * (growth - 1 / growth) / 2)
     weights = weights * jnp.where(

@@ -88,9 +88,7 @@ def _integrals(
     short, count, weights = short_times(cell, region, rules.split), settings.nodes, jnp.asarray(rules.weights)
     offsets, normals = pick(panels, np.s_[:, None]).at(rules.sources)
     apart = (targets.anchor[:, None] - panels.anchor)[..., None] + (targets.offset[:, None, None] - offsets)
-    near = near_rule(
-        panels, signs != 0, targets, short.radius, ceil(settings.near * len(targets.anchor)), settings.rule
-    )
+    near = near_rule(panels, signs != 0, targets, short.radius, ceil(settings.near * len(targets.anchor)), rules.graded)
     is_plain = ~(near.is_near[..., None] & (np.arange(len(rules.sources)) < count))
     plain = scaled(_short_kernels(short, apart, normals), is_plain * weights)
 

@@ -10,6 +10,7 @@ from numpy.polynomial import legendre
 
 FEWER = 2  # nodes on a panel in the coarser solve
 
+_FEWER_GRADED = 3  # the same, in the graded rule
 _COARSER_SPLIT = 0.8  # of Ewald's time, so that the coarser solve shares none of the errors of its series
 
 
@@ -27,6 +28,7 @@ class PanelRules(NamedTuple):
     finer: Float[np.ndarray, " fine"]  # twice the nodes, and then the ends of `sources`
     finer_weights: Float[np.ndarray, "fine sources"]
     split: Float[np.ndarray, ""]
+    graded: Float[np.ndarray, "2 rule"]  # the nodes and the weights that `near_rule` maps
 
 
 def gauss(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
@@ -43,8 +45,9 @@ def legendre_basis(t: Float[Array, "..."], count: int) -> Float[Array, "count ..
 
 
 @lru_cache(maxsize=32)
-def panel_rules(count: int, has_ends: bool, is_coarse: bool) -> PanelRules:
+def panel_rules(count: int, rule: int, has_ends: bool, is_coarse: bool) -> PanelRules:
     used, ends = count - FEWER * is_coarse, np.array([0.0, 1.0])[: 2 * has_ends]
+    fewer = _FEWER_GRADED * is_coarse
     (nodes, weights), (finer, finer_weights) = gauss(used), gauss(2 * count)
     fit = np.pad(np.linalg.inv(legendre.legvander(2 * nodes - 1, used - 1)), (0, count - used))
     nodes, weights = np.append(nodes, np.array([0.31, 0.69])[: count - used]), np.pad(weights, (0, count - used))
@@ -62,4 +65,6 @@ def panel_rules(count: int, has_ends: bool, is_coarse: bool) -> PanelRules:
         finer=np.append(finer, ends),
         finer_weights=spread,
         split=np.array(_COARSER_SPLIT if is_coarse else 1.0),
+        graded=np.pad(gauss(rule - fewer), [(0, 0), (0, fewer)], "edge")
+        * [np.ones(rule), np.arange(rule) < rule - fewer],
     )

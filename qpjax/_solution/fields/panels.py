@@ -34,6 +34,7 @@ Jets = Complex[Array, "3 kinds points"]  # the value, and its derivatives by x a
 Series = Complex[Array, "3 kinds panels terms"]  # Legendre's, of u, of its derivative by t, and of the flux
 
 _SAME = 1e-13  # periods; two ends this near are one point, and a point this near a straight panel lies on it
+_MORE_NODES = 20  # in the graded rule, since a point may be far nearer to a panel than any node is
 _LEAST_PAIRS = 12  # of a point and a half of a panel, that take the graded rule
 
 
@@ -109,7 +110,7 @@ def region_field(
 
     def short_part(point: Points) -> Complex[Array, "3 kinds"]:
         target = Targets(point[None], jnp.zeros(1, complex), np.array([-1]), np.zeros(1))
-        near = near_rule(panels, signs != 0, target, short.radius, pairs, settings.rule + 20)
+        near = near_rule(panels, signs != 0, target, short.radius, pairs, np.array(gauss(settings.rule + _MORE_NODES)))
         basis = legendre_basis(near.t, terms) * near.weights
         graded = (series[:, :, near.panel, :, None] * basis.swapaxes(0, 1)).sum(axis=-2)
         plain = _short_jets(short, point - sources.reshape(offsets.shape), normals, densities * ~near.is_near.T)

@@ -30,7 +30,8 @@ class Inside(NamedTuple):
 
 
 def rules_in(model: Model, is_coarse: bool = False) -> PanelRules:
-    return panel_rules(mesh_in(model).settings.nodes, model.layout.physics.kinds > 1, is_coarse)
+    settings = mesh_in(model).settings
+    return panel_rules(settings.nodes, settings.rule, model.layout.physics.kinds > 1, is_coarse)
 
 
 def solve_corners(task: Task, start: Start, is_streamed: bool) -> Answers:
