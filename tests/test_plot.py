@@ -71,3 +71,12 @@ def test_bad_input_is_named(glass):
         with pytest.raises(ValueError, match=message):
             draw()
     assert not plt.get_fignums()
+
+
+def test_a_section_shows_overhangs_and_rods_in_every_cell():
+    profile, rod = qp.shapes.lamellar(0.5, period=1.0, slant_deg=60), qp.Inclusion(0, 3, circle=(5.5, 1, 0.1))
+    ax = qp.plot.section(qp.Stack.optical(1.0, 0.8, [1, 2], [profile], inclusions=[rod]))
+    colour_at = lambda *point: [p for p in ax.patches if p.get_path().contains_point(point)][-1].get_facecolor()
+    air, glass, wire = colour_at(0.1, 0.8), colour_at(0.1, -0.1), colour_at(0.5, 1)
+    assert len({air, glass, wire}) == 3
+    assert [colour_at(1.05, 0.45), colour_at(0.7, 0.05), colour_at(1.5, 1)] == [glass, air, wire]

@@ -94,3 +94,33 @@ def test_derivatives_match_differences(shape):
 def test_bad_parameters_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_ready_profiles_have_their_angles_and_widths():
+    ridge = shapes.lamellar(0.4, period=2.0, duty=0.3, wall_deg=80, z=1.0).points
+    (run, rise), middle = ridge[1] - ridge[0], (ridge[2:].sum(axis=0) - ridge[:2].sum(axis=0))[0] / 2
+    np.testing.assert_allclose([np.degrees(np.arctan2(rise, run)), rise, middle, ridge[0, 1]], [80, 0.4, 0.6, 1])
+    slanted = shapes.lamellar(0.4, period=2.0, slant_deg=45).points
+    np.testing.assert_allclose(slanted, [[0.3, 0], [0.7, 0.4], [1.7, 0.4], [1.3, 0]])
+    np.testing.assert_allclose(shapes.sawtooth(30, 60, period=4.0).points, [[0, 0], [3, 3**0.5]])
+    assert jax.grad(lambda angle: shapes.sawtooth(angle, period=1.0).points[1, 1])(45.0) == pytest.approx(np.pi / 90)
+
+
+def test_a_coating_lies_at_its_thickness_from_each_edge():
+    profile = shapes.sawtooth(30, 100, period=1.0)
+    moved = (shapes.coating(profile, 0.05, period=1.0, wall_thickness=0.02).points - profile.points) @ [1, 1j]
+    for angle in np.radians([30, -100]):
+        np.testing.assert_allclose(
+            (moved * np.exp(-1j * angle)).imag, np.hypot(0.05 * np.cos(angle), 0.02 * np.sin(angle))
+        )
+
+
+def test_impossible_profiles_are_named():
+    for make, message in [
+        (lambda: shapes.lamellar(1.0, period=1.0, wall_deg=45), "has the width -0.5"),
+        (lambda: shapes.lamellar(1.0, period=1.0, duty=1), "`duty`"),
+        (lambda: shapes.sawtooth(100, period=1.0), "do not meet"),
+        (lambda: shapes.coating(shapes.lamellar(0.2, period=1.0), 0.3, period=1.0), "fills a groove"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            make()

@@ -46,3 +46,11 @@ def test_a_saved_design_and_a_saved_surface_open():
     assert (stack.wavenumbers.tolist(), float(wave.polar_rad)) == ([8, 12], np.radians(10))
     for face in (stack.interfaces[0], qp.Surface.from_file(STORED / "surface-1.json")):
         assert (face.orders, face.cos.tolist()) == (((1, 0),), [0.05])
+
+
+def test_a_design_with_all_that_version_2_added_and_a_saved_profile_open():
+    stack, wave = qp.load_design(STORED / "design-2.json")
+    assert (wave.side, stack.incoherent, complex(stack.indices[2].extraordinary)) == ("below", (3,), 1.6)
+    assert stack.interfaces[0].points.tolist() == [[0, 0], [0.5, 0.25]]
+    assert (complex(stack.inclusions[0].medium), stack.inclusions[0].circle.tolist()) == (2 + 0.5j, [0, 1, 0.25])
+    np.testing.assert_allclose(qp.Profile.from_file(STORED / "profile-1.json").points, [[0, 0], [1, 3**-0.5]])
