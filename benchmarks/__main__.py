@@ -28,6 +28,7 @@ SECTIONS = {
     "formulations": ("peers", ["fmmax"]),
     "fmmax": ("peers", ["qpjax", "fmmax"]),
     "wide": ("peers", ["both"]),
+    "corners": ("peers", ["lamellar_metal_p", "slanted_coupler_s", "blazed_aluminium_p"]),
 }
 
 

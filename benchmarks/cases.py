@@ -82,6 +82,17 @@ def diffuser(width: int, is_light: bool = False) -> Problem:
     return qp.Stack(period, 2 * np.pi * np.array([1, 1.46]), faces), qp.PlaneWave(**angles)
 
 
+def grating(name: str) -> Problem:
+    """Return one of three gratings with corners. Lengths are in micrometres, and the name ends in the polarisation."""
+    period, wavelength, index, polar_deg, corners = {
+        "lamellar_metal_p": (1.0, 1.0, 0.22 + 6.71j, 30, [[0.25, 0], [0.25, 1], [0.75, 1], [0.75, 0]]),
+        "slanted_coupler_s": (0.38, 0.52, 1.9, 5, [[0, 0], [0.25, 0.3], [0.44, 0.3], [0.19, 0]]),
+        "blazed_aluminium_p": (5 / 6, 0.5, 0.77 + 6.08j, 19, [[0, 0], [0.757980018454, 0.238990181813]]),
+    }[name]
+    stack = qp.Stack.optical(period, wavelength, [1, index], [qp.Profile(corners)])
+    return stack, qp.PlaneWave(polar_deg=polar_deg, polarization=name[-1])
+
+
 def as_light(problem: Problem) -> Problem:
     """Return the optical problem with the same shapes and wavenumbers."""
     (stack, wave), k = problem, np.asarray(problem[0].wavenumbers)

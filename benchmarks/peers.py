@@ -20,6 +20,8 @@ _PUBLISHED_SIZES = [
 
 _FORMULATION = "FFT"  # the most accurate in the section `formulations`, and the least work
 _FMMAX_SIZES = [(45, 12), (97, 24), (145, 24), (193, 32), (293, 40), (437, 56), (621, 72)]  # terms and slices
+_RIDGE_SIZES = [(11, 8), (21, 16), (31, 32), (41, 64), (61, 96), (81, 128), (121, 192), (161, 256), (241, 384)]
+_UPRIGHT_SIZES = [(terms, 1) for terms in (21, 41, 81, 161, 321, 481, 641, 961)]
 _LARGEST_GRADIENT = 200  # terms; its tape takes some GB
 
 
@@ -117,3 +119,25 @@ def wide(run: Run, _: str) -> None:
         places = {(side, *order): (j, i, 0) for j, side in enumerate(sides) for i, order in enumerate(model.orders)}
         error = max(abs((float(found[places[key]]) if key in places else 0) - value) for key, value in wanted.items())
         run.save(f"fmmax, {len(model.orders)} terms, {slices} slices", solver="fmmax", **figures, error=error)
+
+
+def corners(run: Run, name: str) -> None:
+    """Refine fmmax until it reaches 1e-4, or its next solve would take a tenth of the budget."""
+    from benchmarks.staircase import RidgeStaircase
+
+    problem, wanted, is_p = cases.grating(name), cases.reference(name), name.endswith("p")
+    for tol in run.ladder([1e-2, 1e-3, 1e-4, 1e-6]):
+        solution, figures = run.solve(problem, tol=tol)
+        error = cases.error(solution, wanted, "efficiency")
+        run.save(f"{name}, qpjax at {tol}", solver="qpjax", grating=name, **figures, error=error)
+    for terms, slices in run.ladder(_UPRIGHT_SIZES if name.startswith("lamellar") else _RIDGE_SIZES):
+        model = RidgeStaircase(problem, terms, slices, "POL_FOURIER" if is_p else "FFT")  # Li's rules, or Laurent's
+        found, figures = run.time(partial(jax.jit(model.efficiencies), model.shape))
+        error = max(
+            abs(float(found[cases.SIDES.index(side), model.orders.index([m, n]), int(is_p)]) - value)
+            for (side, m, n), value in wanted.items()
+        )
+        sizes = {"terms": terms, "slices": slices}
+        run.save(f"{name}, fmmax at {terms}", solver="fmmax", grating=name, **sizes, **figures, error=error)
+        if error <= 1e-4 or 3 * figures["seconds"] > run.budget / 10:
+            break

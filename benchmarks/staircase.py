@@ -1,4 +1,6 @@
-"""One smooth interface between two media on a square cell, as the stack of slices that fmmax solves."""
+"""One interface between two media, as the stack of slices that fmmax solves."""
+
+from collections.abc import Callable
 
 import fmmax
 import jax
@@ -9,37 +11,30 @@ from jaxtyping import Array, Float
 from benchmarks.cases import Problem
 
 _PIXELS = 128  # each way; edges are placed within a pixel, so this is not what limits the accuracy
+_LINE_PIXELS = 2**15  # across ridges. Each holds one medium, since a mixture with a metal can have a zero permittivity
 
 
-class Staircase:
+class _Slices:
     """fmmax's z runs the way the light does, so it sees the mirror image, which has the same efficiencies."""
 
-    def __init__(self, problem: Problem, terms: int, slices: int, formulation: str) -> None:
+    def __init__(
+        self, problem: Problem, orders: np.ndarray, heights: np.ndarray, slices: int, formulation: str
+    ) -> None:
         self._stack, self._wave = jax.device_get(problem)
-        [face] = self._stack.interfaces
         self._lattice = fmmax.LatticeVectors(u=self._stack.period * fmmax.X, v=self._stack.period * fmmax.Y)
-        self._expansion = fmmax.generate_expansion(self._lattice, terms, fmmax.Truncation.CIRCULAR)
+        self._expansion, self.orders = fmmax.Expansion(orders), orders.tolist()
         self._formulation = fmmax.Formulation[formulation]
-        self._waves = 2 * np.pi * np.array(face.orders)
-        self.orders = self._expansion.basis_coefficients.tolist()
-        self.shape = np.array([face.cos, face.sin])
-        height = np.asarray(self._relief(self.shape)[0])
-        self._thickness = np.ptp(height) / slices
-        self._levels = height.max() - (np.arange(slices) + 0.5) * self._thickness
+        self._thickness = np.ptp(heights) / slices
+        self._levels = heights.max() - (np.arange(slices) + 0.5) * self._thickness
 
-    def _relief(self, shape: Float[Array, "2 harmonics"]) -> tuple[Array, Array]:
-        """Return the height at each pixel, and how much it changes across that pixel."""
-        centres = (np.indices((_PIXELS, _PIXELS)).transpose(1, 2, 0) + 0.5) / _PIXELS
-        terms = (shape[0] - 1j * shape[1]) * jnp.exp(1j * centres @ self._waves.T)
-        slope = jax.lax.stop_gradient((1j * terms @ self._waves).real)
-        return terms.real.sum(axis=-1), jnp.sqrt((slope**2).sum(axis=-1) + 1e-6) / _PIXELS
+    def _efficiencies(self, filling: Callable[[Array], Array]) -> Float[Array, "2 orders 2"]:
+        """Return the reflected and transmitted efficiency of each order, for s and p.
 
-    def efficiencies(self, shape: Float[Array, "2 harmonics"]) -> Float[Array, "2 orders 2"]:
-        """Return the reflected and transmitted efficiency of each order, for s and p, given the face's cos and sin."""
+        `filling` gives the share of each pixel that the lower medium fills at a level.
+        """
         wavelength, (above, below) = jnp.asarray(self._stack.wavelength), np.asarray(self._stack.indices) ** 2
         polar, azimuth = self._wave.polar_rad, self._wave.azimuth_rad
         bloch = fmmax.plane_wave_in_plane_wavevector(wavelength, polar, azimuth, above.real)
-        height, rise = self._relief(shape)
 
         def modes(permittivity: Array) -> fmmax.LayerSolveResult:
             return fmmax.eigensolve_isotropic_media(
@@ -47,7 +42,7 @@ class Staircase:
             )
 
         def slice_at(level: Array) -> fmmax.LayerSolveResult:
-            return modes(above + (below - above) * jnp.clip(0.5 + (height - level) / rise, 0, 1))
+            return modes(above + (below - above) * filling(level))
 
         def append(matrix: fmmax.ScatteringMatrix, level: Array) -> tuple[fmmax.ScatteringMatrix, None]:
             return fmmax.append_layer(matrix, slice_at(level), thickness), None
@@ -65,3 +60,46 @@ class Staircase:
         reflected = -fmmax.amplitude_poynting_flux(none, matrix.s21 @ incident, top)[1]
         transmitted = fmmax.amplitude_poynting_flux(matrix.s11 @ incident, none, bottom)[0]
         return jnp.stack([reflected, transmitted]).reshape(2, 2, count, 2).sum(axis=1) / power
+
+
+class Staircase(_Slices):
+    """A smooth surface on a square cell. Its `shape` is its cos and sin."""
+
+    def __init__(self, problem: Problem, terms: int, slices: int, formulation: str) -> None:
+        [face], cell = problem[0].interfaces, fmmax.LatticeVectors(u=fmmax.X, v=fmmax.Y)
+        self._waves, self.shape = 2 * np.pi * np.array(face.orders), np.array([face.cos, face.sin])
+        orders = fmmax.generate_expansion(cell, terms, fmmax.Truncation.CIRCULAR).basis_coefficients
+        super().__init__(problem, orders, np.asarray(self._relief(self.shape)[0]), slices, formulation)
+
+    def _relief(self, shape: Float[Array, "2 harmonics"]) -> tuple[Array, Array]:
+        """Return the height at each pixel, and how much it changes across that pixel."""
+        centres = (np.indices((_PIXELS, _PIXELS)).transpose(1, 2, 0) + 0.5) / _PIXELS
+        terms = (shape[0] - 1j * shape[1]) * jnp.exp(1j * centres @ self._waves.T)
+        slope = jax.lax.stop_gradient((1j * terms @ self._waves).real)
+        return terms.real.sum(axis=-1), jnp.sqrt((slope**2).sum(axis=-1) + 1e-6) / _PIXELS
+
+    def efficiencies(self, shape: Float[Array, "2 harmonics"]) -> Float[Array, "2 orders 2"]:
+        height, rise = self._relief(shape)
+        return self._efficiencies(lambda level: jnp.clip(0.5 + (height - level) / rise, 0, 1))
+
+
+class RidgeStaircase(_Slices):
+    """A profile, with one row of orders. Its `shape` is its corners."""
+
+    def __init__(self, problem: Problem, terms: int, slices: int, formulation: str) -> None:
+        self.shape = np.asarray(problem[0].interfaces[0].points)
+        orders = np.array([(m, 0) for m in sorted(range(-(terms // 2), terms // 2 + 1), key=abs)])
+        super().__init__(problem, orders, self.shape[:, 1], slices, formulation)
+
+    def efficiencies(self, shape: Float[Array, "corners 2"]) -> Float[Array, "2 orders 2"]:
+        x, z = jnp.append(shape, shape[:1] + jnp.array([self._stack.period, 0]), axis=0).T
+        centres = (np.arange(_LINE_PIXELS)[:, None] + 0.5) / _LINE_PIXELS
+
+        def filling(level: Array) -> Array:
+            """Count the edges to the left of each pixel that climb through the level, less those that fall."""
+            climbs = jnp.diff(1 * (z > level))
+            cuts = x[:-1] + jnp.diff(x) * (level - z[:-1]) / jnp.where(climbs == 0, 1, jnp.diff(z))
+            count = (climbs * jnp.floor(centres - cuts / self._stack.period)).sum(axis=1, keepdims=True)
+            return count - count.min()
+
+        return self._efficiencies(filling)

@@ -137,6 +137,20 @@ def fmmax(rows: Rows) -> str:
     return "\n\n".join(parts)
 
 
+def corners(rows: Rows) -> str:
+    body = []
+    for name in dict.fromkeys(row["grating"] for row in rows.values()):
+        ours, theirs = ([row for row in _of(rows, solver) if row["grating"] == name] for solver in ("qpjax", "fmmax"))
+        seconds, last = _least_time(ours, "error", 1e-4), theirs[-1]
+        ratio = ("over " if last["error"] > 1e-4 else "") + _text(_ratio(last["seconds"], seconds))
+        sizes = f"{last['terms']}, {last['slices']}"
+        body.append(
+            [f"`{name}`", seconds, _least_time(ours, "error", 1e-7), sizes, last["error"], last["seconds"], ratio]
+        )
+    head = ["Grating", "qpjax to 1e-4, s", "to 1e-7, s", "fmmax: terms, slices", "error", "seconds", "Ratio at 1e-4"]
+    return _table(head, body)
+
+
 def scaling(rows: Rows) -> str:
     own = [row | {"each": 1e3 * row["seconds"] / row["count"]} for row in _by_count(rows)]
     columns = {"Interfaces": "count", "Modes": "modes", "Estimate": "estimate", "Compiling, s": "compiling"}

@@ -33,7 +33,7 @@ from qpjax._solver.sections.corners.solver import rules_in
 Jets = Complex[Array, "3 kinds points"]  # the value, and its derivatives by x and by z
 Series = Complex[Array, "3 kinds panels terms"]  # Legendre's, of u, of its derivative by t, and of the flux
 
-_SAME = 1e-13  # periods; two ends this near are one point, and a point this near a straight panel lies on it
+_SAME = 1e-13  # periods; two ends this near are one point
 _MORE_NODES = 20  # in the graded rule, since a point may be far nearer to a panel than any node is
 _LEAST_PAIRS = 12  # of a point and a half of a panel, that take the graded rule
 
@@ -64,18 +64,20 @@ def series_of(model: Model, traces: Complex[Array, "2 kinds panels nodes"]) -> S
 def off_the_panels(model: Model, points: Points) -> Points:
     """Return the points, none on a panel. One that was has moved a little toward the wave's side, or out of its rod."""
     mesh, panels, digits = mesh_in(model), stop_gradient(cross_section_in(model).panels), model.cell.settings.digits
-    least, blur = 10.0 ** -min(digits + 2, 12), max(10.0**-digits * bool(panels.bend), _SAME)
     offsets = offsets_from(panels, stop_gradient(points), jnp.zeros_like(points))[0]
     shares = jnp.clip(panels.root(offsets).real, 0, 1)
     gaps = offsets - panels.offset(shares)
     nearest = abs(gaps).argmin(axis=1)
     gap, share = (part[np.arange(len(points)), nearest] for part in (gaps, shares))
-    tangent = jnp.sign(pick(panels, nearest).secant(share, share))
+    panel, least = pick(panels, nearest), 10.0 ** -min(digits + 2, 12)
+    tangent = jnp.sign(panel.secant(share, share))
+    # A curved panel lies off the true curve by less than its last two Chebyshev terms.
+    blur = 10 * _SAME + sum(abs(term) for term in panel.bend[-2:]) * 2.0 ** (3 - len(panel.bend))
     is_left = np.array([edge.right == WALL or WALL != edge.left < edge.right for edge in mesh.edges])
     outward = jnp.asarray(directions_of(mesh.settings.panels) * (2 * is_left - 1))[nearest]
     side = jnp.where(abs(gap) < blur, outward, jnp.sign((gap / tangent).imag))
     step = least * tangent * (1j * side + 0.8 * (0.5 - share))  # and away from a corner
-    return points + jnp.where(abs(gap) < max(least, blur), step - gap, 0)
+    return points + jnp.where(abs(gap) < jnp.maximum(least, blur), step - gap, 0)
 
 
 def _short_jets(short: ShortTimes, offsets: Points, normals: Points, densities: Array) -> Complex[Array, "3 kinds"]:
