@@ -1,4 +1,4 @@
-"""Shape a doubly periodic rigid surface so that it splits a wave into five beams with given shares."""
+"""A smooth glass surface that splits a laser beam into 7 x 7 equal beams, as in the challenge of invrs-gym."""
 
 import numpy as np
 import optax
@@ -7,32 +7,43 @@ from common import Study
 import qpjax as qp
 
 study = Study(__file__, __doc__)
-SHARES = {(0, 0): 0.30, (1, 0): 0.25, (-1, 0): 0.15, (0, 1): 0.20, (0, -1): 0.10}
-ORDERS = [(1, 0), (0, 1), (2, 0), (0, 2)]
-WAVELENGTH = 0.78  # in periods, so that just these five orders are open
+WAVELENGTH, GLASS = 0.6328, 1.46  # lengths in micrometres
+PERIOD, REACH, MAX_ORDER = (1.9, 1, 1) if study.quick else (7.2, 3, 7)
+BEAMS = np.stack(np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1], axis=-1)
+
+# Two mirror planes make the beams (±m, ±n) equal. The polarisation tells x from y, so the symmetry is not the square's.
+basis = qp.design.SurfaceBasis(MAX_ORDER, scale=0.02, symmetry="mirror_xy", decay=0.5)
+smooth = qp.design.SurfaceBasis(MAX_ORDER, scale=0.02, symmetry="mirror_xy", decay=3)
 
 
-def build(params):
-    # In tenths of a period: L-BFGS's first step has a length of up to 1.
-    surface = qp.Surface(0.0, ORDERS, cos=0.1 * params["cos"], sin=0.1 * params["sin"])
-    return qp.Stack(1.0, [2 * np.pi / WAVELENGTH], [surface], backing="rigid"), qp.PlaneWave()
+def build(variables):
+    stack = qp.Stack.optical(PERIOD, WAVELENGTH, [GLASS, 1.0], [basis.surface(variables)])
+    return stack, qp.PlaneWave(polarization="p")
 
 
-start = {"cos": np.array([0.6, 0.6, 0.0, 0.0]), "sin": np.zeros(4)}
-steps, tol = (2, 1e-2) if study.quick else (60, 1e-3)
-objective = qp.design.match(SHARES)
-result = qp.design.run(build, objective, start, optimizer=optax.lbfgs(), steps=steps, tol=tol, target=1e-12)
+objective = qp.design.beam_array(BEAMS, "transmitted", uniformity=3)
+starts = [basis.variables(smooth.surface(smooth.random(seed, rms=0.4))) for seed in range(2 if study.quick else 60)]
+rough = qp.design.beam_array(BEAMS, "transmitted", uniformity=0.5)
+start = qp.design.thin_element_start(build, rough, starts, limits=[qp.design.max_slope(1.1)])
+result = qp.design.run(
+    build,
+    objective,
+    start,
+    optimizer=optax.lbfgs(memory_size=40),
+    steps=1 if study.quick else 40,
+    tol=1e-2,
+    limits=[qp.design.max_slope(1.5)],
+    checkpoint=study.checkpoint,
+)
 
-found = {order: float(result.solution.reflected.efficiency(order)) for order in SHARES}
-miss = max(abs(found[order] - share) for order, share in SHARES.items())
-print("  order   wanted     found")
-for order, share in SHARES.items():
-    print(f"{order!s:>7}  {share:7.4f}  {found[order]:8.6f}")
-print(f"Largest miss: {miss:.1e}, checked at a finer resolution with an error estimate of {result.error_estimate:.0e}")
+beams = result.solution.transmitted.efficiencies(BEAMS)
+print(f"{basis.size} variables. Power in the {beams.size} beams: {beams.sum():.2%}")
+print(f"Uniformity error, (max - min) / (max + min): {np.ptp(beams) / (beams.max() + beams.min()):.2%}")
+print(f"Error estimate: {result.error_estimate:.0e}")
 
 stack, wave = build(result.params)
 left, middle, right = study.panels(3)
-qp.plot.surface(stack.interfaces[0], stack.period, ax=left)
-qp.plot.orders(result.solution, ax=middle)
+qp.plot.surface(stack.interfaces[0], PERIOD, cells=1, unit="um", ax=left)
+qp.plot.order_map(result.solution, "transmitted", ax=middle)
 qp.plot.history(result, ax=right)
 study.save(stack, wave)

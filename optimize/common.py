@@ -26,6 +26,11 @@ class Study:
         self._figure, axes = plt.subplots(1, count, figsize=(4.2 * count, 3.4), layout="constrained")
         return axes
 
+    @property
+    def checkpoint(self):
+        """The file from which a long run goes on after it was stopped. Delete it to start again."""
+        return None if self.quick else self._stem.with_suffix(".npz")
+
     def save(self, stack, wave):
         """Write the design, which qp.load_design reads, and the picture."""
         design, picture = self._stem.with_suffix(".json"), self._stem.with_suffix(".png")

@@ -26,6 +26,12 @@ class Progress(tqdm):
         self.set_postfix_str(status, refresh=False)
         self.update(count)
 
+    def restart(self, done: int) -> None:
+        """Count from here, so that neither compiling nor what an earlier run did enters the time left."""
+        if not self.disable:
+            self.n = self.initial = self.last_print_n = done
+            self.unpause()
+
     def note(self, message: str) -> None:
         """Print a line that stays, above the bar."""
         if not self.disable:

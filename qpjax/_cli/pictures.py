@@ -23,19 +23,17 @@ def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Pat
     stack = problem.stack
     solution = functools.cache(lambda: qp.solve(stack, problem.wave, tol=problem.tol))
     painters = {
-        "section": lambda ax: qp.plot.section(stack, ax=ax),
-        "surface": lambda ax: qp.plot.surface(_first_curved(stack), stack.period, ax=ax),
+        "section": lambda ax: qp.plot.section(stack, unit=problem.unit, ax=ax),
+        "surface": lambda ax: qp.plot.surface(_first_curved(stack), stack.period, unit=problem.unit, ax=ax),
         "orders": lambda ax: qp.plot.orders(solution(), ax=ax),
-        "field": lambda ax: qp.plot.field(solution(), stack, ax=ax),
+        "field": lambda ax: qp.plot.field(solution(), stack, unit=problem.unit, ax=ax),
         "bands": lambda ax: _bands(problem, checkpoint, ax),
         "spectrum": lambda ax: _spectrum(problem, checkpoint, ax),
     }
     columns, rows = min(len(views), 2), math.ceil(len(views) / 2)
     figure = Figure(figsize=(5.5 * columns, 4 * rows), layout="constrained")  # not through pyplot, so no window opens
     for place, view in enumerate(views, start=1):
-        ax = painters[view](figure.add_subplot(rows, columns, place))
-        if problem.unit and view in ("section", "surface", "field"):
-            ax.set(xlabel=f"{ax.get_xlabel()} ({problem.unit})", ylabel=f"{ax.get_ylabel()} ({problem.unit})")
+        painters[view](figure.add_subplot(rows, columns, place))
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=150)
 

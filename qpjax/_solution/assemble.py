@@ -22,6 +22,7 @@ from qpjax._solution.waves import GRAZING_ROUNDING, Powers, Waves, recombined
 from qpjax._solver import incoherent
 from qpjax._solver.excitations import polarizations
 from qpjax._solver.incoherent import Forms
+from qpjax._solver.layout import layout_of
 from qpjax._solver.model import SIDES, Model
 from qpjax._solver.scatter import scatter, task_of
 from qpjax._solver.sections.curved import Answers, Start, Task, mixed
@@ -33,13 +34,23 @@ Problem = tuple[Stack, PlaneWave]
 def solution_at(
     stack: Stack, wave: PlaneWave, resolution: Resolution, interior: bool, start: Start | None = None
 ) -> Solution:
-    """Return the solution. A `start` saves steps of GMRES, and changes the answer by no more than GMRES leaves."""
+    """Return the solution. A `start` saves steps of GMRES, and changes the answer by no more than GMRES leaves.
+
+    Where `has_spare_column`, a start for the first column alone leaves out the other polarisation.
+    """
     settings = resolution._settings
     task, streams = task_of(settings, stack, wave), is_streamed(settings, workload_of(resolution, stack), interior)
+    if start and len(start) < len(task.excitations):
+        task = task._replace(excitations=task.excitations[:1], mixture=jnp.ones(1, complex))
     solution = _assemble(
         replace(resolution, _problems=()), (stack, wave), task, scatter(task, start, streams), interior
     )
     return solution._replace(resolution=resolution)
+
+
+def has_spare_column(stack: Stack, wave: PlaneWave) -> bool:
+    """Return whether the wave's own powers and amplitudes need no solve for the other polarisation."""
+    return wave.jones is not None and not stack.incoherent and layout_of(stack).has_plain_bottom
 
 
 def _side(model: Model, side: int, stack: Stack, wave: PlaneWave) -> tuple[dict[str, object], Array, Array]:

@@ -1,6 +1,7 @@
 """The orders that leave a stack on one side."""
 
 import operator
+import reprlib
 from collections.abc import Callable
 from functools import partial
 from typing import NoReturn, Self
@@ -8,17 +9,27 @@ from typing import NoReturn, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, PyTree
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from qpjax._bie.mesh import mesh_of, pairs
 from qpjax._bie.settings import Order, Settings
 from qpjax._numerics.trees import is_traced
+from qpjax._problem.arrays import Numbers, as_real
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.wave import PlaneWave
 from qpjax._solver.excitations import polarizations
 from qpjax._solver.physics import s_and_p
 
 GRAZING_ROUNDING = 1e-14  # an order whose kappa^2 exceeds Re k^2 by less than this share still counts as open
+
+
+class OnePolarization(ValueError):
+    """A solution from inside the design loop holds the other polarisation only if the objective reads it."""
+
+    def __str__(self) -> str:
+        return (
+            "This needs both polarisations, and the design loop solved for one. Solve the problem again with `solve`."
+        )
 
 
 def mean_power(wave: PlaneWave, power: Callable[[Array], Array], columns: tuple[Array, ...]) -> Array:
@@ -28,6 +39,9 @@ def mean_power(wave: PlaneWave, power: Callable[[Array], Array], columns: tuple[
 
 def recombined(columns: tuple[PyTree, ...], weights: Complex[Array, "*batch rows columns"]) -> tuple[PyTree, ...]:
     """Return the combination of the columns, which are arrays or trees of them, that each row of weights gives."""
+
+    if len(columns) < weights.shape[-1]:
+        raise OnePolarization
 
     def combination(row: int, *parts: Array) -> Array:
         spread = weights[..., row, :].reshape(weights.shape[:-2] + (1,) * (parts[0].ndim - weights.ndim + 2) + (-1,))
@@ -42,6 +56,18 @@ def as_order(order: Order) -> Order:
     except (TypeError, ValueError):
         raise ValueError(f"An order is a pair of Python integers (m, n), such as (-1, 0), but got {order!r}.") from None
     return m, n
+
+
+def as_orders(orders: Numbers) -> Int[np.ndarray, "... 2"]:
+    pairs = None if is_traced(orders) else np.asarray(as_real(orders, "orders"))
+    if pairs is not None and pairs.shape == (0,):
+        pairs = pairs.reshape(0, 2)
+    if pairs is None or pairs.shape[-1:] != (2,) or not ((pairs == pairs.round()) & (abs(pairs) < 2**31)).all():
+        raise ValueError(
+            f"`orders` must be pairs of integers (m, n) that are not traced, such as [(0, 0), (1, 0)], but is "
+            f"{reprlib.repr(orders)}."
+        )
+    return pairs.astype(int)
 
 
 def open_orders(
@@ -85,10 +111,18 @@ class Outgoing(Frozen):
 
     def efficiency(self, order: Order) -> Float[Array, "*batch"]:
         """Return the share of the incident power in an order: 0 if it is closed, and NaN in a lossy half-space."""
-        place, present = self._place(order)
-        if self._on_read:
-            self._on_read(as_order(order))
-        return jnp.where(self._is_lossy, jnp.nan, present * self._powers(slice(place, place + 1))[..., 0])
+        return self.efficiencies(as_order(order))
+
+    def efficiencies(self, orders: Numbers | None = None) -> Float[Array, "..."]:
+        """Return `efficiency` for an array of orders, with (m, n) on its last axis; by default, the open `orders`.
+
+        The result has the batch axes first, and then the other axes of the array.
+        """
+        pairs, places, present = self._places(orders)
+        for pair in pairs.reshape(-1, 2).tolist() if self._on_read else []:
+            self._on_read(tuple(pair))  # type: ignore[misc]
+        powers = jnp.where(self._is_lossy[..., None], jnp.nan, present * self._powers(places))
+        return powers.reshape(powers.shape[:-1] + pairs.shape[:-1])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(modes={self._is_open.shape[-1]})"
@@ -103,7 +137,15 @@ class Outgoing(Frozen):
         place = mesh_of(self._settings).places.get(as_order(order))
         return place or 0, place is not None
 
-    def _powers(self, places: slice = slice(None)) -> Float[Array, "*batch modes"]:
+    def _places(self, orders: Numbers | None) -> tuple[Int[np.ndarray, "... 2"], np.ndarray, np.ndarray]:
+        """Return the orders as an array, and then `_place` of each in two flat arrays."""
+        pairs = as_orders(self.orders if orders is None else orders)
+        places, present = (
+            np.array([self._place(order) for order in pairs.reshape(-1, 2).tolist()], int).reshape(-1, 2).T
+        )
+        return pairs, places, present
+
+    def _powers(self, places: slice | np.ndarray = slice(None)) -> Float[Array, "*batch modes"]:
         raise NotImplementedError
 
     def _for_wave(self, wave: PlaneWave, weights: Complex[Array, "*batch 2 2"]) -> Self:
@@ -118,6 +160,10 @@ class Powers(Outgoing):
     _is_coupled: Static[bool]  # whether the half-space is a crystal or a solid
 
     def amplitude(self, order: Order) -> NoReturn:
+        """Raise a ValueError."""
+        raise self._refusal("amplitude")
+
+    def amplitudes(self, orders: Numbers | None = None) -> NoReturn:
         """Raise a ValueError."""
         raise self._refusal("amplitude")
 
@@ -139,7 +185,7 @@ class Powers(Outgoing):
         is_open = np.reshape(self._is_open, (-1, self._is_open.shape[-1])).max(axis=0)
         return {order for order, place in mesh_of(self._settings).places.items() if is_open[place]}
 
-    def _powers(self, places: slice = slice(None)) -> Float[Array, "*batch modes"]:
+    def _powers(self, places: slice | np.ndarray = slice(None)) -> Float[Array, "*batch modes"]:
         return evaluated(self._forms[..., places, :, :], self._wave)
 
 
@@ -160,12 +206,16 @@ class Waves(Outgoing):
 
     def amplitude(self, order: Order) -> Complex[Array, "*batch"] | Complex[Array, "*batch 3"]:
         """Return an order's complex amplitude: for light, its Cartesian E vector."""
+        return self.amplitudes(as_order(order))
+
+    def amplitudes(self, orders: Numbers | None = None) -> Complex[Array, "..."]:
+        """Return `amplitude` for an array of orders, as `efficiencies` does. For light, E is on a last axis."""
         if self._wave.is_unpolarized:
             raise ValueError(
                 "Unpolarised light has no amplitude. Use efficiency or jones, or pick a polarisation with "
                 'solution.for_polarization("s").'
             )
-        amplitude = self._moved(order, 0)
+        amplitude = self._moved(orders, 0)
         return amplitude[..., 0] if self._wave.jones is None else amplitude
 
     def jones(self, order: Order) -> Complex[Array, "*batch 2 2"]:
@@ -188,11 +238,16 @@ class Waves(Outgoing):
         """Return the factor that moves each open order's amplitude to where users have it, and 0 for the rest."""
         return jnp.where(self._is_open, jnp.exp(jnp.where(self._is_open, self._shifts, 0)), 0)[..., None]
 
-    def _moved(self, order: Order, column: int) -> Complex[Array, "*batch parts"]:
-        place, present = self._place(order)
-        return present * self._amplitudes[column][..., place, :] * jnp.exp(present * self._shifts[..., place, None])
+    def _moved(self, orders: Numbers | None, column: int) -> Complex[Array, "... parts"]:
+        if column >= len(self._amplitudes):
+            raise OnePolarization
+        pairs, places, present = self._places(orders)
+        moved = (present * jnp.exp(present * self._shifts[..., places]))[..., None] * self._amplitudes[column][
+            ..., places, :
+        ]
+        return moved.reshape(moved.shape[:-2] + pairs.shape[:-1] + moved.shape[-1:])
 
-    def _powers(self, places: slice = slice(None)) -> Float[Array, "*batch modes"]:
+    def _powers(self, places: slice | np.ndarray = slice(None)) -> Float[Array, "*batch modes"]:
         def square(amplitudes: Array) -> Array:
             return (amplitudes.real[..., places, :] ** 2 + amplitudes.imag[..., places, :] ** 2).sum(axis=-1)
 

@@ -4,26 +4,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
 from qpjax._accuracy.resolution import Resolution
-from qpjax._solution.assemble import solution_at
+from qpjax._solution.assemble import has_spare_column, solution_at
 from qpjax._solution.solution import Solution
+from qpjax._solution.waves import OnePolarization
 from qpjax._solver.scatter import cold_start
 from qpjax._solver.sections.curved import Start
 from qpjax.design._advice import Aim, watched
 from qpjax.design._derivatives import Leaves, Mask, Problem, inexact, pull_back, select, solve_with_pullback, substitute
 from qpjax.design._levels import Estimates, Resolutions
-from qpjax.design._limits import Limit, barrier
-from qpjax.design._objectives import Objective
+from qpjax.design._limits import Limit, as_limits, barrier
+from qpjax.design._objectives import Objective, checked_value
 from qpjax.design._problems import Problems
 from qpjax.design._variables import Vector
 
 _KEPT_BYTES = 2**27  # of equations kept for the gradient; the problems past that are solved a second time
 
 Unknowns = Complex[np.ndarray, " unknowns"]
+Job = tuple[Problem, Resolution, Mask, Start]
 NO_UNKNOWNS = np.zeros(0, complex)
 
 
@@ -45,9 +46,8 @@ class Point:
         return np.concatenate([NO_UNKNOWNS, *(np.ravel(part) for one in self.solutions for part in one._start)])
 
 
-def _starts(problems: list[Problem], resolutions: Resolutions, unknowns: Unknowns) -> list[Start]:
-    """Return a start for each problem: from a point's `unknowns`, unless the resolutions have changed since."""
-    cold = [cold_start(stack, resolution._settings) for (stack, _), resolution in zip(problems, resolutions.by_problem)]
+def _warmed(cold: list[Start], unknowns: Unknowns) -> list[Start]:
+    """Return a start for each problem from a point's `unknowns`, unless the resolutions have changed since."""
     leaves, tree = jax.tree.flatten(cold)
     ends = np.cumsum([leaf.size for leaf in leaves])
     if ends[-1] != len(unknowns):
@@ -72,21 +72,22 @@ class Evaluator:
 
     def __init__(self, problems: Problems, objective: Objective, limits: Sequence[Limit]) -> None:
         self.problems, self._objective = problems, objective
-        if not (isinstance(limits, list | tuple) and all(isinstance(limit, Limit) for limit in limits)):
-            raise ValueError(f"`limits` must be a list such as [design.max_slope(1.0)], but is {limits!r}.")
-        self.limits = tuple(limits)
+        self.limits = as_limits(limits)
+        self._reads_both: bool | None = None  # polarisations; not known before the first evaluation
         self.aims: set[Aim] = set()
         self._value = jax.jit(self._scalar)
         self._value_and_cotangents = jax.jit(self._differentiated)
 
     def evaluate(self, x: Vector, resolutions: Resolutions, most_error: float, near: Unknowns) -> Point:
-        """Return the point at the resolutions's resolutions. Nothing more is spent on it once a fault is found."""
+        """Return the point at the present resolutions. Nothing more is spent on it once a fault is found."""
         try:
             problems = self.problems.at(x)
             height, pushes = self.barriers(problems)
         except ValueError as error:
             return Point(x, str(error))
-        jobs = list(zip(problems, resolutions.by_problem, self.problems.masks, _starts(problems, resolutions, near)))
+        if self._reads_both is None:
+            self._reads_both = self._needs_both(x, problems, resolutions)
+        jobs = self._jobs(problems, resolutions, near)
         solutions, pullbacks = _solve_each(jobs)
         estimates = estimates_of(solutions)
         if estimates.max() > most_error:
@@ -133,17 +134,30 @@ class Evaluator:
                 raise ValueError(f"The design is on or past the limit {limit}. Start within it, or widen it.")
         return float(heights.sum()), [[leaf / len(problems) for leaf in push] for push, _ in found]
 
+    def _jobs(self, problems: list[Problem], resolutions: Resolutions, near: Unknowns) -> list[Job]:
+        cold = [
+            cold_start(stack, resolution._settings)[
+                : 1 if has_spare_column(stack, wave) and not self._reads_both else 2
+            ]
+            for (stack, wave), resolution in zip(problems, resolutions.by_problem)
+        ]
+        return list(zip(problems, resolutions.by_problem, self.problems.masks, _warmed(cold, near)))
+
+    def _needs_both(self, x: Vector, problems: list[Problem], resolutions: Resolutions) -> bool:
+        """Return whether the objective reads the other polarisation. That is seen by tracing it without one."""
+        if not any(has_spare_column(*problem) for problem in problems):
+            return False
+        rests = [job[1:] for job in self._jobs(problems, resolutions, NO_UNKNOWNS)]
+        solved = lambda problems: [solve_with_pullback(one, *rest)[0] for one, rest in zip(problems, rests)]
+        try:
+            self._value.eval_shape(jax.eval_shape(solved, problems), x)
+        except OnePolarization:
+            return True
+        return False
+
     def _scalar(self, solutions: list[Solution], x: Vector | Array) -> Float[Array, ""]:
         given = self.problems.as_given(watched(solutions, self.aims))
-        value = self._objective(given, self.problems.variables.params(x))
-        if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
-            raise ValueError(f"The objective must return one real number, but returned a {type(value).__name__}.")
-        if jnp.shape(value) or jnp.iscomplexobj(value):
-            raise ValueError(
-                f"The objective must return one real number, but returned {jnp.result_type(value)} of shape "
-                f"{jnp.shape(value)}. Sum it, or take the square of its size."
-            )
-        return jnp.asarray(value, float)
+        return checked_value(self._objective(given, self.problems.variables.params(x)))
 
     def _differentiated(self, solutions: list[Solution], x: Vector | Array) -> tuple[Array, tuple[list[Leaves], Array]]:
         def of_leaves(leaves: list[Leaves], x: Vector | Array) -> Array:
@@ -152,7 +166,7 @@ class Evaluator:
         return jax.value_and_grad(of_leaves, (0, 1))([select(s, inexact(s)) for s in solutions], x)
 
 
-def _solve_each(jobs: list[tuple[Problem, Resolution, Mask, Start]]) -> tuple[list[Solution], list[PyTree]]:
+def _solve_each(jobs: list[Job]) -> tuple[list[Solution], list[PyTree]]:
     """Return the solutions, and the pullbacks of the first and of as many more as fit; None for the rest."""
     solutions: list[Solution] = []
     pullbacks, size = [], 0

@@ -31,6 +31,7 @@ class Level(NamedTuple):
 
     points: Float[np.ndarray, "kinds points variables"]  # the points that each kind's was planned for
     refinements: Int[np.ndarray, " kinds"]  # how often it was then refined
+    stage: int = 0  # the place of the tolerance among those of the run
 
 
 def _deepened(problem: Problem) -> Problem:
@@ -44,17 +45,28 @@ def _deepened(problem: Problem) -> Problem:
 class Resolutions:
     """The present resolution of each problem, and how it is refined."""
 
-    def __init__(self, problems: Problems, tol: float, starts: Sequence[Vector]) -> None:
-        self._problems, self._policy = problems, policy_for(tol, is_shared=False)
-        self.tol = self._policy.tol
-        self.trusted = max(min(_TRUSTED * self.tol, _NEVER_TRUSTED), 3 * self.tol)
+    def __init__(self, problems: Problems, tolerances: Sequence[float], starts: Sequence[Vector]) -> None:
+        self._problems, self._policies = problems, [policy_for(tol, is_shared=False) for tol in tolerances]
         count = max(problems.kinds) + 1
         self.move_to(Level(np.array([starts] * count), np.zeros(count, int)))
 
     def move_to(self, level: Level) -> None:
         """Move to a level, or raise an AccuracyError and stay if it does not fit in memory."""
-        by_kind = [self._resolution(kind, *plan) for kind, plan in enumerate(zip(*level))]
+        by_kind = [self._resolution(kind, *plan, level.stage) for kind, plan in enumerate(zip(*level[:2]))]
         self.level, self.by_problem = level, [by_kind[kind] for kind in self._problems.kinds]
+
+    @property
+    def tol(self) -> float:
+        return self._policies[self.level.stage].tol
+
+    @property
+    def trusted(self) -> float:
+        """The largest error estimate at which a trial point is of use."""
+        return max(min(_TRUSTED * self.tol, _NEVER_TRUSTED), 3 * self.tol)
+
+    @property
+    def is_last_stage(self) -> bool:
+        return self.level.stage == len(self._policies) - 1
 
     @property
     def modes(self) -> int:
@@ -64,18 +76,23 @@ class Resolutions:
         """Give every problem more modes."""
         self.move_to(self.level._replace(refinements=self.level.refinements + 1))
 
+    def tighten(self, x: Vector) -> None:
+        """Go on to the next tolerance, with resolutions that are planned for the point `x`."""
+        points, refinements, stage = self.level
+        self.move_to(Level(np.broadcast_to(x, points.shape), np.zeros_like(refinements), stage + 1))
+
     def replan(self, x: Vector, estimates: Estimates) -> None:
         """Plan anew, for the point `x`, each kind that misses the tolerance there."""
-        points, refinements = (array.copy() for array in self.level)
+        points, refinements, stage = self.level.points.copy(), self.level.refinements.copy(), self.level.stage
         kinds = np.array(self._problems.kinds)
         for kind in np.unique(kinds[~(estimates <= self.tol)]):
             wanted, worst = self.by_problem[np.argmax(kinds == kind)], estimates[kinds == kind].max()
-            wanted = self._policy.next(wanted, [worst])
+            wanted = self._policies[stage].next(wanted, [worst])
             points[kind] = x
-            planned = self._resolution(kind, points[kind], refinements[kind])
+            planned = self._resolution(kind, points[kind], refinements[kind], stage)
             while planned.modes < wanted.modes:  # the estimate knows better than the plan
                 planned, refinements[kind] = planned.refined(), refinements[kind] + 1
-        self.move_to(Level(points, refinements))
+        self.move_to(Level(points, refinements, stage))
 
     def meet(self, x: Vector, attempt: Callable[[Vector], T], estimates_of: Callable[[T], Estimates]) -> T:
         """Return `attempt(x)` at resolutions that meet the tolerance, or raise an AccuracyError."""
@@ -93,12 +110,15 @@ class Resolutions:
                 )
             self.replan(x, estimates_of(outcome))
 
-    def _resolution(self, kind: int, points: Float[np.ndarray, "points variables"], refinements: int) -> Resolution:
+    def _resolution(
+        self, kind: int, points: Float[np.ndarray, "points variables"], refinements: int, stage: int
+    ) -> Resolution:
+        policy = self._policies[stage]
         lists = [self._problems.at(x) for x in np.unique(points, axis=0)]
         like = [problem for items in lists for problem, other in zip(items, self._problems.kinds) if other == kind]
-        resolution = self._policy.first([*like, *map(_deepened, like)]).refined()
+        resolution = policy.first([*like, *map(_deepened, like)]).refined()
         if self._problems.kinds.count(kind) * seconds_for(resolution._settings, resolution._plan.workload) > _CHEAP:
-            resolution = self._policy.first(like)
+            resolution = policy.first(like)
         resolution = refined(resolution, int(refinements))
-        self._policy.require_memory(like, resolution, [])
+        policy.require_memory(like, resolution, [])
         return resolution

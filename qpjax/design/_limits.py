@@ -7,7 +7,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from qpjax._problem.arrays import as_positive
 from qpjax._problem.stack import Stack
@@ -15,6 +15,7 @@ from qpjax.design._derivatives import Leaves, Mask, Problem, select, substitute
 from qpjax.design._loads import curvature_load, depth_load, feature_load, slope_load, thickness_load
 
 _ONSET = 0.9  # the share of a limit at which its barrier starts
+_STIFFNESS = 1e3  # of a penalty, over its limit's weight
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,30 @@ def _limit(name: str, load: Callable[[Stack, float], Array], value: float, weigh
     return Limit(name, load, as_positive(value, name), as_positive(weight, "weight"))
 
 
+def as_limits(limits: Sequence[Limit]) -> tuple[Limit, ...]:
+    if not (isinstance(limits, list | tuple) and all(isinstance(limit, Limit) for limit in limits)):
+        raise ValueError(f"`limits` must be a list such as [design.max_slope(1.0)], but is {limits!r}.")
+    return tuple(limits)
+
+
+def _excess(limit: Limit, stack: Stack) -> Float[Array, " samples"]:
+    """Return t at each sample, which runs from 0 at the barrier's onset to 1 on the limit."""
+    return jnp.maximum((limit._load(stack, limit._value) - _ONSET) / (1 - _ONSET), 0)
+
+
+def is_within(limits: Sequence[Limit], stacks: Sequence[Stack]) -> Bool[Array, ""]:
+    return jnp.array([(_excess(limit, stack) < 1).all() for limit in limits for stack in stacks], bool).all()
+
+
+def penalty(limits: Sequence[Limit], stack: Stack) -> Float[Array, ""]:
+    """Return what stands for the barriers where a point may be past a limit. It starts halfway from onset to limit."""
+    beyond = [jnp.maximum(_excess(limit, stack) - 0.5, 0) for limit in limits]
+    return _STIFFNESS * jnp.sum(jnp.array([limit._weight * (t**2).sum() for limit, t in zip(limits, beyond)]))
+
+
 def _height(limit: Limit, stack: Stack) -> Float[Array, ""]:
-    """Return the mean of t^3 / (1 - t), where t runs from 0 at the onset to 1 on the limit."""
-    t = jnp.maximum((limit._load(stack, limit._value) - _ONSET) / (1 - _ONSET), 0)
+    """Return the mean of t^3 / (1 - t)."""
+    t = _excess(limit, stack)
     return limit._weight * jnp.where(t < 1, t**3 / jnp.where(t < 1, 1 - t, 1), np.inf).sum() / max(t.size, 1)
 
 

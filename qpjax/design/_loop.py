@@ -30,15 +30,22 @@ class State(NamedTuple):
     obstructed: int = 0
     ending: str = ""  # why no further step can be taken
     unknowns: Unknowns = NO_UNKNOWNS  # of the solutions at x, from which GMRES starts
+    since: int = 0  # the first entry of the history that has the present tolerance
 
     @property
     def steps(self) -> int:
         return len(self.history["value"]) - 1
 
     @property
+    def least(self) -> float:
+        """The lowest value so far at the present tolerance. Those at a coarser one cannot be compared with it."""
+        return self.history["value"][self.since :].min(initial=np.inf)
+
+    @property
     def entries(self) -> dict[str, object]:
         """All but the optimiser, by the names that a checkpoint gives them."""
-        plain = {name: getattr(self, name) for name in ("x", "best", "is_fresh", "obstructed", "ending", "unknowns")}
+        names = ("x", "best", "is_fresh", "obstructed", "ending", "unknowns", "since")
+        plain = {name: getattr(self, name) for name in names}
         return plain | self.level._asdict() | {f"history/{name}": values for name, values in self.history.items()}
 
 
@@ -47,7 +54,7 @@ class Loop:
 
     def __init__(self, evaluator: Evaluator, resolutions: Resolutions, stepper: Stepper, start: Point) -> None:
         self._evaluator, self._resolutions, self._variables = evaluator, resolutions, evaluator.problems.variables
-        self._stepper, self._here = stepper, start
+        self._stepper, self.here = stepper, start
         history = {name: np.array([entry]) for name, entry in self._entries(start, 0).items()}
         self.state = State(
             start.x, stepper.initial(start.x), resolutions.level, start.x, history, unknowns=start.unknowns
@@ -59,29 +66,46 @@ class Loop:
         self.state = State(
             x=entries["x"],
             optimizer=self._stepper.initial(entries["x"]) if is_fresh else stored.optimizer,
-            level=Level(entries["points"], entries["refinements"]),
+            level=Level(entries["points"], entries["refinements"], int(entries["stage"])),
             best=entries["best"],
             history={name: entries[f"history/{name}"] for name in self.state.history},
             is_fresh=is_fresh or bool(entries["is_fresh"]),
             obstructed=int(entries["obstructed"]),
             ending=CONVERGED if entries["ending"] == CONVERGED else "",
             unknowns=entries["unknowns"],
+            since=int(entries["since"]),
         )
         self._resolutions.move_to(self.state.level)
-        self._here = Point(self.state.x, "It is not solved yet.")
+        self.here = Point(self.state.x, "It is not solved yet.")
 
     def advance(self) -> None:
         """Take a step, or clear the optimiser's memory, or refine, or set the `ending`."""
         try:
-            if self._here.fault:
-                self._here = self._evaluator.resolved(self.state.x, self._resolutions, self.state.unknowns)
+            if self.here.fault:
+                self.here = self._evaluator.resolved(self.state.x, self._resolutions, self.state.unknowns)
             self._advance()
         except AccuracyError as error:
             self._resolutions.move_to(self.state.level)
             self.state = self.state._replace(ending=f"Stopped early: the next point cannot be solved. {error}")
 
+    def tighten(self) -> bool:
+        """Go on to the next tolerance, with the optimiser's memory. Return whether there is one that can be met."""
+        state, resolutions = self.state, self._resolutions
+        if resolutions.is_last_stage:
+            return False
+        try:
+            resolutions.tighten(state.x)
+            self.here = self._evaluator.resolved(state.x, resolutions)
+        except AccuracyError as error:
+            resolutions.move_to(state.level)
+            self.state = state._replace(ending=f"Stopped early: the next tolerance cannot be met. {error}")
+            return False
+        since, unknowns = state.steps + 1, self.here.unknowns
+        self.state = state._replace(level=resolutions.level, obstructed=0, ending="", unknowns=unknowns, since=since)
+        return True
+
     def _advance(self) -> None:
-        state, here, resolutions = self.state, self._here, self._resolutions
+        state, here, resolutions = self.state, self.here, self._resolutions
         evaluate = lambda x: self._evaluator.evaluate(x, resolutions, resolutions.trusted, state.unknowns)
         step = self._stepper.step(state.optimizer, here, evaluate)
         failed = step.point.fault or (step.searched and here.merit - step.point.merit <= _LEAST_GAIN * abs(here.merit))
@@ -89,8 +113,8 @@ class Loop:
         if step.obstacle and obstructed >= _PATIENCE:
             # An order opens there, say. The estimate jumps, so no accepted point would ever call for refinement.
             self._evaluator.resolved(step.obstacle.x, resolutions)
-            self._here = self._evaluator.resolved(here.x, resolutions)
-            self.state = state._replace(level=resolutions.level, obstructed=0, unknowns=self._here.unknowns)
+            self.here = self._evaluator.resolved(here.x, resolutions)
+            self.state = state._replace(level=resolutions.level, obstructed=0, unknowns=self.here.unknowns)
         elif failed and (step.obstacle or (step.searched and not state.is_fresh)):
             self.state = state._replace(optimizer=self._stepper.initial(here.x), is_fresh=True, obstructed=obstructed)
         elif failed:
@@ -107,10 +131,19 @@ class Loop:
                 return self._stop(point.fault)
         entries = self._entries(point, state.steps + 1)
         history = {name: np.append(state.history[name], entry) for name, entry in entries.items()}
-        best = point.x if point.value < state.history["value"].min() else state.best
-        self._here = point
+        best = point.x if point.value < state.least else state.best
+        self.here = point
         self.state = State(
-            point.x, step.state, self._resolutions.level, best, history, False, obstructed, "", point.unknowns
+            point.x,
+            step.state,
+            self._resolutions.level,
+            best,
+            history,
+            False,
+            obstructed,
+            "",
+            point.unknowns,
+            state.since,
         )
 
     def _stop(self, fault: str) -> None:

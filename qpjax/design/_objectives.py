@@ -1,22 +1,39 @@
 """Ready objectives. Each takes a solution or a list of them, and the parameters."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from qpjax._bie.settings import Order
 from qpjax._problem.arrays import Numbers, as_positive, as_real
 from qpjax._problem.photocurrent import Spectrum, photon_weights
+from qpjax._solution.resonances import follow_resonance
 from qpjax._solution.solution import Solution
-from qpjax._solution.waves import Outgoing, as_order
+from qpjax._solution.waves import Outgoing, as_order, as_orders
+from qpjax.design._derivatives import Build, Problem
 
 Solutions = Any  # a Solution, or a list of them: the user knows which from `build`, and a type checker cannot
 Objective = Callable[[Solutions, PyTree], Float[Array, ""]]
 Side = Literal["reflected", "transmitted"]
+
+_DARK = 1e-12  # an efficiency; beams that are all dark count as equal
+
+
+def checked_value(value: object) -> Float[Array, ""]:
+    """Return what an objective gave, or raise unless that is one real number."""
+    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
+        raise ValueError(f"The objective must return one real number, but returned a {type(value).__name__}.")
+    if jnp.shape(value) or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"The objective must return one real number, but returned {jnp.result_type(value)} of shape "
+            f"{jnp.shape(value)}. Sum it, or take the square of its size."
+        )
+    return jnp.asarray(value, float)
 
 
 def match(targets: Mapping[Order, float], side: Side = "reflected") -> Objective:
@@ -27,7 +44,50 @@ def match(targets: Mapping[Order, float], side: Side = "reflected") -> Objective
     if not (all(share >= 0 for share in shares.values()) and sum(shares.values()) <= 1 + 1e-12):
         raise ValueError(f"`targets` are {shares}. Give shares of the power, from 0, that sum to at most 1.")
     waves = _side(side)
-    return _mean(lambda s: jnp.sum(jnp.array([waves(s).efficiency(o) - share for o, share in shares.items()]) ** 2))
+    return _mean(lambda s: ((waves(s).efficiencies(list(shares)) - np.array(list(shares.values()))) ** 2).sum())
+
+
+def beam_array(
+    orders: Numbers, side: Side = "reflected", *, ratios: Numbers | None = None, uniformity: float = 10.0
+) -> Objective:
+    """Return minus the power in an array of beams, plus `uniformity` times how unequal they are; over a list, its mean.
+
+    `orders` has (m, n) on its last axis, and `ratios` may give each a positive weight in the wanted pattern. The
+    inequality is the variance of the efficiencies over their ratios, divided by the square of their mean.
+    """
+    pairs, waves, uniformity = as_orders(orders), _side(side), as_positive(uniformity, "uniformity")
+    if not 0 < len(np.unique(pairs.reshape(-1, 2), axis=0)) == pairs.size // 2:
+        raise ValueError("`orders` must hold at least one order, and none twice.")
+    wanted = np.ones(pairs.shape[:-1]) if ratios is None else np.asarray(as_real(ratios, "ratios"))
+    if wanted.shape != pairs.shape[:-1] or not ((wanted > 0) & (wanted < np.inf)).all():
+        raise ValueError(f"`ratios` must hold a positive number for each order, in the shape {pairs.shape[:-1]}.")
+
+    def loss(solution: Solution) -> Array:
+        beams = waves(solution).efficiencies(pairs)
+        return uniformity * (beams / wanted).var() / ((beams / wanted).mean() ** 2 + _DARK**2) - beams.sum()
+
+    return _mean(loss)
+
+
+def match_resonance(build: Build, frequency_ratio: float = 1.0, q: float | None = None) -> Objective:
+    """Return how far the pole nearest to `frequency_ratio` is from having that real part, and the quality factor `q`.
+
+    It is (100 times the relative miss in frequency)^2 + ln(Q / q)^2, so a value of 1e-6 places the pole to 1e-5 and Q
+    to 0.1 %. `build` is the design's own, and over a list the result is the mean. The pole comes from
+    `follow_resonance`, so at the start it must be the nearest one.
+    """
+    wanted, wanted_q = as_positive(frequency_ratio, "frequency_ratio"), None if q is None else as_positive(q, "q")
+
+    def miss(problem: Problem, solution: Solution) -> Array:
+        pole = follow_resonance(*problem, wanted, solution.resolution)
+        in_q = 0 if wanted_q is None else jnp.log(pole.q / wanted_q)
+        return (100 * (pole.frequency_ratio.real / wanted - 1)) ** 2 + in_q**2
+
+    def loss(solutions: Solutions, params: PyTree) -> Array:
+        problems: PyTree = build(params) if isinstance(solutions, Sequence) else [build(params)]
+        return jnp.mean(jnp.array([miss(*pair) for pair in zip(problems, _listed(solutions), strict=True)]))
+
+    return loss
 
 
 def maximize_order(order: Order, side: Side = "reflected") -> Objective:
@@ -89,7 +149,7 @@ def _side(side: Side) -> Callable[[Solution], Outgoing]:
 
 
 def _listed(solutions: Solutions) -> list[Solution]:
-    return [solutions] if isinstance(solutions, Solution) else list(solutions)
+    return [solutions] if hasattr(solutions, "reflected") else list(solutions)
 
 
 def _mean(loss: Callable[[Solution], Array]) -> Objective:

@@ -13,7 +13,6 @@ from qpjax._numerics.trees import to_numpy
 from qpjax._problem.checks import require_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._solution.solution import Solution
 from qpjax.design._derivatives import Build, Leaves, Mask, Problem, select
 from qpjax.design._objectives import Solutions
 from qpjax.design._variables import Variables, Vector
@@ -36,7 +35,7 @@ class Problems:
         self.masks: list[Mask] = []
         self.kinds: list[int] = []
         self._find_moving()
-        self._built = jax.jit(self._listed)
+        self._built = jax.jit(self.traced)
         self.pull_back = jax.jit(lambda x, cotangents: jax.vjp(self._moving, x)[1](cotangents)[0])
         self.tangents = jax.jit(lambda x: jax.vmap(jax.linearize(self._moving, x)[1])(np.eye(len(x))))
 
@@ -58,13 +57,14 @@ class Problems:
     def warn_of_smoothing(self, x: Vector, tol: float) -> None:
         """Warn as a solve would. Only stacks that are built from concrete values know how they were smoothed."""
         if any(any(stack._faces.orders) for stack, _ in self.at(x)):
-            warn_of_smoothing((stack for stack, _ in self._listed(x)), tol)
+            warn_of_smoothing((stack for stack, _ in self.traced(x)), tol)
 
-    def as_given(self, items: list[Solution]) -> Solutions:
+    def as_given(self, items: list) -> Solutions:
         """Return the list, or its one item if `build` gives no list."""
         return items if self._is_list else items[0]
 
-    def _listed(self, x: Vector | Array) -> list[Problem]:
+    def traced(self, x: Vector | Array) -> list[Problem]:
+        """Return the problems straight from `build`, so that they may be differentiated."""
         built: PyTree = self._build(self.variables.params(x))
         self._is_list = not _is_problem(built)
         items = built if self._is_list else [built]
@@ -88,4 +88,4 @@ class Problems:
             return primals[1], tangents[1]
 
         inspected.defjvp(note, symbolic_zeros=True)
-        jax.eval_shape(lambda x: jax.jvp(lambda x: inspected(self._listed(x), x), (x,), (x,)), self.variables.lower)
+        jax.eval_shape(lambda x: jax.jvp(lambda x: inspected(self.traced(x), x), (x,), (x,)), self.variables.lower)

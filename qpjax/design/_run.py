@@ -1,6 +1,6 @@
 """The public design loop."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from qpjax._io.stored.checkpoint import owned
 from qpjax._io.stored.design_checkpoint import DesignCheckpoint, leaf_names
 from qpjax._io.stored.identity import kind_of
 from qpjax._io.text import FilePath
-from qpjax._problem.arrays import as_count, as_real
+from qpjax._problem.arrays import as_real
 from qpjax._solution.solution import Solution
 from qpjax.design._advice import warn_if_stationary, warn_of_dead_orders
 from qpjax.design._derivatives import Build
@@ -26,8 +26,9 @@ from qpjax.design._limits import Limit
 from qpjax.design._loop import CONVERGED, Loop, State
 from qpjax.design._objectives import Objective, Solutions
 from qpjax.design._problems import Problems
+from qpjax.design._schedule import schedule_of
 from qpjax.design._step import Stepper
-from qpjax.design._variables import Variables, Vector
+from qpjax.design._variables import Variables, Vector, as_starts
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,14 @@ def run(
     params: PyTree,
     *,
     optimizer: optax.GradientTransformation,
-    steps: int,
-    tol: float = 1e-6,
+    steps: int | Sequence[int],
+    tol: float | Sequence[float] = 1e-6,
     bounds: PyTree = None,
     checkpoint: FilePath | None = None,
     limits: Sequence[Limit] = (),
     target: float | None = None,
     progress: bool = True,
+    callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Minimise `objective(solution, params)` over `params`, and verify the best point at a finer resolution.
 
@@ -75,18 +77,22 @@ def run(
         optimizer: any from optax that works from values and gradients, with or without a line search.
         steps: the most steps to take, counting those in the checkpoint.
         tol: the error estimate that every accepted point meets. The resolution is refined to keep it.
+            A list runs from coarse to fine. The run moves on to the next when it converges, reaches the target or has
+            taken that tolerance's steps. `steps` is then a list too, or a total that is shared equally.
         bounds: (lower, upper), each a number, None, or shaped like `params`. A real bound on a
             complex parameter holds for both of its parts, and a complex one bounds each apart.
         checkpoint: a file that is written after every step. The same call goes on from it.
         limits: on the geometry, such as `[max_slope(1.0), min_thickness(0.05)]`.
         target: stop once the objective is no more than this.
         progress: whether to show progress on stderr.
+        callback: is given a Result for the start and for each step, with the present point and an empty message, and
+            then the final Result. `plot.watch()` is one that draws the run in a notebook.
 
     Raises:
         ValueError: for an impossible start, or a checkpoint of another problem.
         AccuracyError: if the start cannot be solved to `tol`. Later, the run ends with a warning instead.
     """
-    job = _Run(build, objective, [params], optimizer, steps, tol, bounds, limits, target, progress)
+    job = _Run(build, objective, [params], optimizer, steps, tol, bounds, limits, target, progress, callback)
     return job.run(job.starts[0], checkpoint, "design")
 
 
@@ -102,9 +108,7 @@ def run_starts(
 
     They begin at one resolution, and so share its compilation. `checkpoint` is a folder, with a file for each.
     """
-    if not isinstance(starts, list | tuple | np.ndarray | jax.Array) or not len(starts):
-        raise ValueError(f"`starts` must be a list of parameters, with at least one, but is {starts!r}.")
-    job = _Run(build, objective, list(starts), **options)
+    job = _Run(build, objective, as_starts(starts), **options)
     results = [
         job.run(x, checkpoint and Path(checkpoint, f"start-{i}.npz"), f"start {i + 1} of {len(starts)}")
         for i, x in enumerate(job.starts)
@@ -121,14 +125,17 @@ class _Run:
         objective: Objective,
         starts: list[PyTree],
         optimizer: optax.GradientTransformation,
-        steps: int,
-        tol: float = 1e-6,
+        steps: int | Sequence[int],
+        tol: float | Sequence[float] = 1e-6,
         bounds: PyTree = None,
         limits: Sequence[Limit] = (),
         target: float | None = None,
         progress: bool = True,
+        callback: Callable[[Result], object] | None = None,
     ) -> None:
-        self._steps, self._tol, self._progress = as_count(steps, "steps"), tol, progress
+        if not (callback is None or callable(callback)):
+            raise ValueError(f"`callback` must be a function of a Result, such as plot.watch(), but is {callback!r}.")
+        self._schedule, self._progress, self._callback = schedule_of(tol, steps), progress, callback
         self._target = -np.inf if target is None else float(as_real(target, "target", 0))
         self._variables = Variables(starts[0], bounds)
         self._stepper = Stepper(optimizer, self._variables)
@@ -144,11 +151,11 @@ class _Run:
             return self._run(x, DesignCheckpoint(file) if file else None, label)
 
     def _run(self, x: Vector, checkpoint: DesignCheckpoint | None, label: str) -> Result:
-        resolutions = Resolutions(self._problems, self._tol, self.starts)
-        self._problems.warn_of_smoothing(x, resolutions.tol)
+        resolutions = Resolutions(self._problems, self._schedule.tolerances, self.starts)
+        self._problems.warn_of_smoothing(x, self._schedule.tolerances[-1])
         if checkpoint:
-            checkpoint.claim(self._identity(x, resolutions.tol))
-        with Progress(label, self._steps, enabled=self._progress) as progress:
+            checkpoint.claim(self._identity(x))
+        with Progress(label, self._schedule.ends[-1], enabled=self._progress) as progress:
             progress.note(f"compiling for {resolutions.modes} modes")
             start = self._start(x, resolutions)
             loop = Loop(self._evaluator, resolutions, self._stepper, start)
@@ -162,9 +169,12 @@ class _Run:
                     loop.restore(stored)
             self._iterate(loop, checkpoint, progress)
             progress.note("verifying at a finer resolution")
-            return self._result(loop.state, resolutions)
+            result = self._result(loop.state, resolutions)
+        if self._callback:
+            self._callback(result)
+        return result
 
-    def _identity(self, x: Vector, tol: float) -> dict[str, PyTree]:
+    def _identity(self, x: Vector) -> dict[str, PyTree]:
         problems = self._problems.at(x)
         return {
             "parameter tree": leaf_names(self._variables.real_tree(x)),
@@ -173,7 +183,7 @@ class _Run:
             "start": x,
             "bounds": [self._variables.lower, self._variables.upper],
             "limits": str([(limit, limit._weight) for limit in self._evaluator.limits]),
-            "tol": np.log(tol),
+            "tol": np.log(self._schedule.tolerances).squeeze(),
         }
 
     def _start(self, x: Vector, resolutions: Resolutions) -> Point:
@@ -188,38 +198,43 @@ class _Run:
         return start
 
     def _iterate(self, loop: Loop, checkpoint: DesignCheckpoint | None, progress: Progress) -> None:
-        shown, modes = 0, loop.state.history["modes"][-1]
+        shown, modes = loop.state.steps - 1, loop.state.history["modes"][-1]
+        progress.restart(loop.state.steps)
         while True:
-            history = loop.state.history
+            state, history = loop.state, loop.state.history
             if checkpoint:
-                checkpoint.save(loop.state.entries, loop.state.optimizer)
+                checkpoint.save(state.entries, state.optimizer)
             if history["modes"][-1] != modes:
                 modes = history["modes"][-1]
-                progress.note(f"refined to {modes} modes at step {loop.state.steps}")
+                progress.note(f"refined to {modes} modes at step {state.steps}")
             status = f"objective {history['value'][-1]:.6g}, error {history['error_estimate'][-1]:.0e}"
-            progress.advance(loop.state.steps - shown, status=status)
-            shown = loop.state.steps
-            if self._ending(loop.state):
+            progress.advance(state.steps - int(progress.n), status=status)
+            if self._callback and state.steps > shown and not loop.here.fault:
+                self._callback(self._result_at(state.x, loop.here.value, loop.here.solutions, "", history))
+            shown = state.steps
+            if not self._ending(state):
+                loop.advance()
+            elif loop.tighten():
+                progress.note(f"tol is {self._schedule.tolerances[loop.state.level.stage]:g} from step {state.steps}")
+            else:
                 return
-            loop.advance()
 
     def _ending(self, state: State) -> str:
-        if state.history["value"].min() <= self._target:
+        if state.least <= self._target:
             return "Reached the target."
-        return state.ending or (f"Took all {state.steps} steps." if state.steps >= self._steps else "")
+        is_spent = state.steps >= self._schedule.ends[state.level.stage]
+        return state.ending or (f"Took all {state.steps} steps." if is_spent else "")
 
     def _result(self, state: State, resolutions: Resolutions) -> Result:
         if state.ending not in ("", CONVERGED):
             warn(f"{state.ending} The best of the {state.steps} steps so far is returned.")
-        value, solutions = self._verified(state, resolutions)
-        return Result(
-            params=self._variables.params(state.best),
-            value=value,
-            error_estimate=float(estimates_of(solutions).max()),
-            message=self._ending(state),
-            solution=self._problems.as_given(solutions),
-            history=state.history,
-        )
+        return self._result_at(state.best, *self._verified(state, resolutions), self._ending(state), state.history)
+
+    def _result_at(
+        self, x: Vector, value: float, solutions: list[Solution], message: str, history: dict[str, np.ndarray]
+    ) -> Result:
+        estimate, given = float(estimates_of(solutions).max()), self._problems.as_given(solutions)
+        return Result(self._variables.params(x), value, estimate, message, given, history)
 
     def _verified(self, state: State, resolutions: Resolutions) -> tuple[float, list[Solution]]:
         try:

@@ -1,6 +1,7 @@
 """The user's parameters as one real vector, with its bounds."""
 
 import reprlib
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,12 @@ from qpjax._numerics.trees import is_traced, namespace
 from qpjax._problem.arrays import as_complex, as_real
 
 Vector = Float[np.ndarray, " variables"]
+
+
+def as_starts(starts: Sequence[PyTree]) -> list[PyTree]:
+    if not isinstance(starts, list | tuple | np.ndarray | jax.Array) or not len(starts):
+        raise ValueError(f"`starts` must be a list of parameters, with at least one, but is {starts!r}.")
+    return list(starts)
 
 
 class Variables:

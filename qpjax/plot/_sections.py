@@ -16,15 +16,20 @@ from qpjax._problem.lattice import lattice_of
 from qpjax._problem.stack import Stack
 from qpjax._problem.surface import Surface
 from qpjax._solution.solution import Solution
-from qpjax.plot._axes import axis_or_new, require_single
+from qpjax.plot._axes import axis_or_new, require_single, unit_of, with_unit
 
 _MOST_LABELS = 8
 _SHOWN = 0.998  # the share of the samples within the scale of colours, where corners make the field infinite
 _FIELD_TOLERANCE = 1e-3  # no picture shows more
 
 
-def surface(surface: Surface, period: Numbers = 1.0, *, cells: int = 2, ax: Axes | None = None) -> Axes:
-    """Draw a surface's height from above, over `cells` periods each way. `period` is given as for a stack."""
+def surface(
+    surface: Surface, period: Numbers = 1.0, *, cells: int = 2, unit: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw a surface's height from above, over `cells` periods each way. `period` is given as for a stack.
+
+    `unit` names the unit of length on the axes.
+    """
     if not isinstance(surface, Surface):
         raise ValueError("Only a Surface is drawn from above. For a profile, draw the stack with `section`.")
     along = np.linspace(0, as_count(cells, "cells", 1), min(samples_for(surface) * cells, 1024) + 1)
@@ -33,20 +38,24 @@ def surface(surface: Surface, period: Numbers = 1.0, *, cells: int = 2, ax: Axes
     ax = axis_or_new(ax)
     heights = jax.device_get(surface).height(along[:, None], along)
     mesh = ax.pcolormesh(x, y, heights, shading="gouraud", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label="height")
-    ax.set(xlabel="x", ylabel="y", aspect="equal")
+    ax.figure.colorbar(mesh, ax=ax, label=with_unit("height", unit))
+    ax.set(xlabel=with_unit("x", unit), ylabel=with_unit("y", unit), aspect="equal")
     return ax
 
 
-def section(stack: Stack, *, t: float = 0.0, cells: int = 2, ax: Axes | None = None) -> Axes:
+def section(stack: Stack, *, t: float = 0.0, cells: int = 2, unit: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw a cut through a stack along its first lattice vector, at `t` periods along the second.
 
-    Layers and rods are darker as the size of their wavenumber grows, and a backing is hatched.
+    Layers and rods are darker as the size of their wavenumber grows, and a backing is hatched. `unit` names the
+    unit of length on the axes. By default it is that of an optical stack.
     """
-    cut = _Cut(stack, t, cells)
+    cut = _Cut(stack, t, cells, unit)
     ax, (bottom, top) = axis_or_new(ax), cut.z_range(0.25 * cut.length)
     k = np.append(stack.wavenumbers, stack._rod_media.wavenumbers if stack.inclusions else [])
-    colors, labels = plt.get_cmap("Blues")(0.05 + 0.6 * Normalize()(abs(k))), _labels(stack, k)
+    colors, labels = (
+        plt.get_cmap("Blues")(0.05 + 0.6 * Normalize()(np.unique(abs(k), return_inverse=True)[1])),
+        _labels(stack, k),
+    )
     # Each layer is painted over all that lies under its upper face, and the rods over the layers.
     lid = np.array([[0, top], [cut.width, top]])
     areas = [[_under(line, bottom)] for line in [lid, *cut.faces][: len(stack.densities)]] + cut.rods
@@ -69,6 +78,7 @@ def field(
     cells: int = 2,
     z: tuple[float, float] | None = None,
     samples: int = 100,
+    unit: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the total field on the cut that `section` draws, at `samples` points each way.
@@ -82,7 +92,7 @@ def field(
         raise ValueError(f'`part` must be "intensity" or "real", but is {part!r}.')
     if component is not None and not (stack.is_optical and component in (0, 1, 2)):
         raise ValueError(f"`component` is {component!r}. It is 0, 1 or 2 for light, and None for scalar waves.")
-    cut, samples = _Cut(stack, t, cells), as_count(samples, "samples", 2)
+    cut, samples = _Cut(stack, t, cells, unit), as_count(samples, "samples", 2)
     margin = min(2 * np.pi / float(np.real(stack.wavenumbers[solution.reflected._wave._source])), 2 * cut.length)
     bottom, top = cut.z_range(margin) if z is None else np.sort(as_real(z, "z", 1))
     x, heights = np.meshgrid(np.linspace(0, cut.width, samples), np.linspace(bottom, top, samples))
@@ -92,7 +102,7 @@ def field(
     style: dict[str, PyTree] = {"cmap": "RdBu_r", "vmin": -largest} if part == "real" else {"cmap": "magma", "vmin": 0}
     ax = axis_or_new(ax)
     mesh = ax.pcolormesh(x, heights, values, shading="gouraud", rasterized=True, vmax=largest, **style)
-    ax.figure.colorbar(mesh, ax=ax, label="real part" if part == "real" else "intensity")
+    ax.figure.colorbar(mesh, ax=ax, label=f"{'real part' if part == 'real' else part} (incident wave = 1)")
     cut.outline(ax, bottom, top, "black" if part == "real" else "white")
     return ax
 
@@ -100,7 +110,8 @@ def field(
 class _Cut:
     """A vertical plane through a stack, along its first lattice vector."""
 
-    def __init__(self, stack: Stack, t: float, cells: int) -> None:
+    def __init__(self, stack: Stack, t: float, cells: int, unit: str | None) -> None:
+        self._unit = unit_of(stack, unit)
         self._stack, self._t, cells = jax.device_get(stack), float(as_real(t, "t", 0)), as_count(cells, "cells", 1)
         self._lattice = np.asarray(self._stack.lattice)
         self.length = float(np.linalg.norm(self._lattice[0]))
@@ -129,7 +140,8 @@ class _Cut:
         for line in [*self.faces, *(copy for copies in self.rods for copy in copies)]:
             ax.plot(*line.T, color=color, linewidth=0.8)
         to_scale = 0.15 < (top - bottom) / self.width < 3
-        ax.set(xlabel="x" if self._lattice[0, 1] == 0 < self._lattice[0, 0] else "distance along the cut", ylabel="z")
+        along = "x" if self._lattice[0, 1] == 0 < self._lattice[0, 0] else "distance along the cut"
+        ax.set(xlabel=with_unit(along, self._unit), ylabel=with_unit("z", self._unit))
         ax.set(xlim=(0, self.width), ylim=(bottom, top), aspect="equal" if to_scale else "auto")
 
 

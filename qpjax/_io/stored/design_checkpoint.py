@@ -130,7 +130,8 @@ def _from_version_1(stored: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     names = ["state/x", *optimizer, *(f"state/{name}" for name in _LAST_ENTRIES_1)]
     renamed = {name: stored[f"state/{i}"] for i, name in enumerate(names) if f"state/{i}" in stored}
     kept = {name: fact for name, fact in stored.items() if name.startswith("identity/") and not name.endswith("tree")}
-    return kept | renamed | {"optax": np.array("unknown"), "state/unknowns": np.zeros(0, complex)}
+    added = {"state/unknowns": np.zeros(0, complex), "state/stage": np.array(0), "state/since": np.array(0)}
+    return kept | renamed | added | {"optax": np.array("unknown")}
 
 
 def _agree(stored: np.ndarray, fact: np.ndarray, slack: float) -> bool:

@@ -1,0 +1,43 @@
+"""A design run, redrawn in a notebook as it goes."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qpjax.plot._curves import history
+
+if TYPE_CHECKING:
+    from qpjax.design import Result
+
+_PAUSE = 10  # times what a drawing took, before the next one
+
+
+def watch(*panels: "Callable[[Result, Axes], object]") -> "Callable[[Result], None]":
+    """Return a `callback` for `design.run` that keeps one picture of the run up to date in a notebook.
+
+    It shows the history, and beside it a panel for each function `panel(result, ax)`, which draws the present point.
+    Steps are skipped so that drawing takes at most a tenth of the time. The final result is always drawn.
+    """
+    try:
+        from IPython.core.pylabtools import print_figure
+        from IPython.display import DisplayHandle, Image
+    except ImportError:
+        raise ValueError("`watch` draws in a notebook, and needs IPython. Run `pip install jupyterlab`.") from None
+    handle, due = DisplayHandle(), 0.0
+
+    def callback(result: "Result") -> None:
+        nonlocal due
+        if (start := time.monotonic()) < due and not result.message:
+            return
+        figure = Figure(figsize=(4.2 * (1 + len(panels)), 3.4), layout="constrained")
+        first, *others = figure.subplots(1, 1 + len(panels), squeeze=False)[0]
+        history(result, ax=first)
+        for panel, ax in zip(panels, others):
+            panel(result, ax)
+        (handle.update if due else handle.display)(Image(print_figure(figure)))
+        due = start + _PAUSE * (time.monotonic() - start)
+
+    return callback
