@@ -6,10 +6,14 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 QUICK := OPENBLAS_NUM_THREADS=1 XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false \
 	--xla_cpu_parallel_codegen_split_count=1"
 
-.PHONY: demo test test-versions test-oldest test-newest lock
+.PHONY: demo docs test test-versions test-oldest test-newest lock
 
 demo: .venv/.core
-	$(BIN)/python optimize/beam_splitter.py
+	$(BIN)/python optimize/nine_beams.py
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/manual
+	@echo "Open build/manual/docs/index.html"
 
 test: .venv/.test
 	$(BIN)/ruff check
@@ -32,7 +36,7 @@ test-oldest test-newest:
 # Needs uv. Keeps the pinned versions that still fit pyproject.toml; `make lock UPGRADE=--upgrade` takes the newest.
 lock:
 	head -n 2 requirements.lock > .lock-header
-	printf 'hatchling\neditables\n' | uv pip compile - pyproject.toml --extra test --extra instruments $(UPGRADE) \
+	printf 'hatchling\neditables\n' | uv pip compile - pyproject.toml --extra test --extra instruments --extra docs $(UPGRADE) \
 		--universal --python-version 3.11 --fork-strategy fewest --no-header --no-annotate --quiet -o requirements.lock
 	cat requirements.lock >> .lock-header
 	mv .lock-header requirements.lock
@@ -46,4 +50,8 @@ lock:
 
 .venv/.test: .venv/.core
 	$(INSTALL) --no-build-isolation --editable '.[test,instruments]'
+	touch $@
+
+.venv/.docs: .venv/.core
+	$(INSTALL) --no-build-isolation --editable '.[docs]'
 	touch $@

@@ -21,7 +21,7 @@ def build(variables):
     return stack, qp.PlaneWave(polarization="p")
 
 
-objective = qp.design.beam_array(BEAMS, "transmitted", uniformity=3)
+objective = qp.design.beam_array(BEAMS, "transmitted", uniformity=15)
 starts = [basis.variables(smooth.surface(smooth.random(seed, rms=0.4))) for seed in range(2 if study.quick else 60)]
 rough = qp.design.beam_array(BEAMS, "transmitted", uniformity=0.5)
 start = qp.design.thin_element_start(build, rough, starts, limits=[qp.design.max_slope(1.1)])
@@ -30,7 +30,7 @@ result = qp.design.run(
     objective,
     start,
     optimizer=optax.lbfgs(memory_size=40),
-    steps=1 if study.quick else 40,
+    steps=1 if study.quick else 14,
     tol=1e-2,
     limits=[qp.design.max_slope(1.5)],
     checkpoint=study.checkpoint,

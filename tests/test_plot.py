@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray
 
 import qpjax as qp
 
@@ -80,3 +81,44 @@ def test_a_section_shows_overhangs_and_rods_in_every_cell():
     air, glass, wire = colour_at(0.1, 0.8), colour_at(0.1, -0.1), colour_at(0.5, 1)
     assert len({air, glass, wire}) == 3
     assert [colour_at(1.05, 0.45), colour_at(0.7, 0.05), colour_at(1.5, 1)] == [glass, air, wire]
+
+
+def test_lengths_have_their_unit(glass):
+    sound = qp.Stack(1.0, [1, 2], [qp.Surface.flat()])
+    assert qp.plot.section(glass[1]).get_xlabel() == "x (µm)"
+    assert qp.plot.section(sound, unit="mm").get_ylabel() == "z (mm)"
+    assert qp.plot.surface(qp.shapes.egg_box(0.1), unit="nm").figure.axes[1].get_ylabel() == "height (nm)"
+
+
+def test_a_map_of_the_orders_leaves_the_closed_ones_blank(glass):
+    reflected, transmitted = (qp.plot.order_map(glass[0], side).collections[0] for side in ("reflected", "transmitted"))
+    assert reflected.get_array().filled(-1) == pytest.approx(np.array([[-1, 0, -1], [0, 0.04, 0], [-1, 0, -1]]))
+    assert transmitted.get_array().sum() == pytest.approx(0.96) and transmitted.get_array().count() == 9
+
+
+def test_a_spectrum_map_draws_the_anomalies_of_the_grating_equation():
+    def build(wavelength, polar_deg):
+        stack = qp.Stack.optical(500, wavelength, [1], [qp.shapes.sinusoid(10)], backing="pec", unit="nm")
+        return stack, qp.PlaneWave(polar_deg=polar_deg, polarization="s")
+
+    axes = {"wavelength": np.linspace(900, 520, 20), "polar_deg": np.linspace(0, 40, 15)}
+    values = xarray.DataArray(np.zeros((20, 15)), axes, name="reflectance")
+    ax = qp.plot.spectrum_map(values, build)
+    [line] = ax.collections[1:]
+    wavelength, angle = line.get_paths()[0].vertices.T
+    assert wavelength == pytest.approx(500 * (1 + np.sin(np.radians(angle))), abs=0.5)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("wavelength (nm)", "polar angle (degrees)")
+    with pytest.raises(ValueError, match="two axes"):
+        qp.plot.spectrum_map(values[0])
+
+
+def test_a_watched_run_keeps_one_picture_and_always_draws_the_result(monkeypatch):
+    shown, drawn = [], []
+    monkeypatch.setattr("IPython.display.DisplayHandle.display", lambda _, image: shown.append("new"))
+    monkeypatch.setattr("IPython.display.DisplayHandle.update", lambda _, image: shown.append(image.data[1:4]))
+    monkeypatch.setattr("qpjax.plot._watch._PAUSE", 1e9)
+    watch = qp.plot.watch(lambda result, ax: drawn.append(result.params))
+    entries = {"step": np.arange(2), "value": np.ones(2), "modes": np.ones(2)}
+    for params, message in enumerate(["", "", "Done."]):
+        watch(qp.design.Result(params, 1.0, 0.0, message, None, entries))
+    assert shown == ["new", b"PNG"] and drawn == [0, 2] and not plt.get_fignums()

@@ -35,6 +35,7 @@ class View(StrEnum):
     field = auto()
     spectrum = auto()
     bands = auto()
+    order_map = "order-map"
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -26,6 +27,7 @@ def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Pat
         "section": lambda ax: qp.plot.section(stack, unit=problem.unit, ax=ax),
         "surface": lambda ax: qp.plot.surface(_first_curved(stack), stack.period, unit=problem.unit, ax=ax),
         "orders": lambda ax: qp.plot.orders(solution(), ax=ax),
+        "order-map": lambda ax: qp.plot.order_map(solution(), _stronger_side(solution()), ax=ax),
         "field": lambda ax: qp.plot.field(solution(), stack, unit=problem.unit, ax=ax),
         "bands": lambda ax: _bands(problem, checkpoint, ax),
         "spectrum": lambda ax: _spectrum(problem, checkpoint, ax),
@@ -36,6 +38,10 @@ def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Pat
         painters[view](figure.add_subplot(rows, columns, place))
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=150)
+
+
+def _stronger_side(solution: qp.Solution) -> Literal["reflected", "transmitted"]:
+    return "transmitted" if solution.transmitted.efficiencies().sum() > solution.reflectance else "reflected"
 
 
 def _first_curved(stack: qp.Stack) -> qp.Surface:

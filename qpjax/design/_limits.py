@@ -15,7 +15,6 @@ from qpjax.design._derivatives import Leaves, Mask, Problem, select, substitute
 from qpjax.design._loads import curvature_load, depth_load, feature_load, slope_load, thickness_load
 
 _ONSET = 0.9  # the share of a limit at which its barrier starts
-_STIFFNESS = 1e3  # of a penalty, over its limit's weight
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ def is_within(limits: Sequence[Limit], stacks: Sequence[Stack]) -> Bool[Array, "
 def penalty(limits: Sequence[Limit], stack: Stack) -> Float[Array, ""]:
     """Return what stands for the barriers where a point may be past a limit. It starts halfway from onset to limit."""
     beyond = [jnp.maximum(_excess(limit, stack) - 0.5, 0) for limit in limits]
-    return _STIFFNESS * jnp.sum(jnp.array([limit._weight * (t**2).sum() for limit, t in zip(limits, beyond)]))
+    return jnp.sum(jnp.array([limit._weight * (t**2).sum() for limit, t in zip(limits, beyond)]))
 
 
 def _height(limit: Limit, stack: Stack) -> Float[Array, ""]:

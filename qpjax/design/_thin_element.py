@@ -27,6 +27,7 @@ from qpjax.design._variables import Variables, Vector, as_starts
 _SAMPLES_PER_ORDER = 12
 _FEWEST_SAMPLES = 64
 _LIMITED_SHARE = 0.1  # of the starts
+_STIFFNESSES = (0.1, 10.0, 1e3)  # of the limits' penalty, in turn; a stiff one at once would throw a good point away
 
 
 class _Orders(NamedTuple):
@@ -107,11 +108,13 @@ def thin_element_start(
     if any(stack._has_corners or not any(stack._faces.is_curved) for stack, _ in problems.at(points[0])):
         raise ValueError("A thin element needs a curved Surface, and no profile or rod. Start from a plain shape.")
 
-    def merit(limits: Sequence[Limit], x: Array) -> tuple[Array, Array]:
+    def merit(limits: Sequence[Limit], x: Array, stiffness: Array) -> tuple[Array, Array]:
         built = problems.traced(x)
         value = checked_value(objective(problems.as_given([ThinElement(*one) for one in built]), variables.params(x)))
         stacks = [stack for stack, _ in built]
-        return value + sum(penalty(limits, stack) for stack in stacks) / len(stacks), is_within(limits, stacks)
+        return value + stiffness * sum(penalty(limits, stack) for stack in stacks) / len(stacks), is_within(
+            limits, stacks
+        )
 
     # Limits cost far more than the model, so they are applied only to the best of the free results.
     rounds = [((), len(points)), *([(limits, ceil(_LIMITED_SHARE * len(points)))] if limits else [])]
@@ -119,7 +122,8 @@ def thin_element_start(
         for applied, count in rounds:
             evaluate, found = jax.jit(jax.value_and_grad(partial(merit, applied), has_aux=True)), []
             for x in points[:count]:
-                found.append(_descent(evaluate, x, variables, steps))
+                stiffnesses = _STIFFNESSES if applied else (0.0,)
+                found.append(_descent(evaluate, x, variables, ceil(steps / len(stiffnesses)), stiffnesses))
                 shown.advance(status=f"objective {min(value for value, _ in found):.6g}")
             points = [x for value, x in sorted(found, key=lambda pair: pair[0]) if value < np.inf]
     if not points:
@@ -128,18 +132,19 @@ def thin_element_start(
 
 
 def _descent(
-    evaluate: Callable[[Vector], PyTree], start: Vector, variables: Variables, steps: int
+    evaluate: Callable[..., PyTree], x: Vector, variables: Variables, steps: int, stiffnesses: Sequence[float]
 ) -> tuple[float, Vector]:
     """Return the least value that L-BFGS meets within the limits, and its point; or infinity."""
-    least, best = np.inf, start
+    least, best = np.inf, x
 
-    def noted(x: Vector) -> tuple[float, Vector]:
+    def noted(x: Vector, stiffness: float) -> tuple[float, Vector]:
         nonlocal least, best
-        (value, is_allowed), gradient = jax.device_get(evaluate(x))
+        (value, is_allowed), gradient = jax.device_get(evaluate(x, stiffness))
         if is_allowed and value < least:
             least, best = float(value), x.copy()
         return value, gradient
 
     box = Bounds(variables.lower, variables.upper)
-    minimize(noted, start, jac=True, method="L-BFGS-B", bounds=box, options={"maxiter": steps})
+    for stiffness in stiffnesses:
+        x = minimize(noted, x, (stiffness,), jac=True, method="L-BFGS-B", bounds=box, options={"maxiter": steps}).x
     return least, best

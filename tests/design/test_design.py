@@ -189,6 +189,9 @@ def test_several_starts_come_back_best_first(tmp_path):
         ({"bounds": 2}, r"must be \(lower, upper\)"),
         ({"steps": -1}, "whole number"),
         ({"tol": 0}, "positive"),
+        ({"tol": [1e-6, 1e-3]}, "from coarse to fine"),
+        ({"tol": [1e-3, 1e-6], "steps": [1, 2, 3]}, "3 entries for 2"),
+        ({"callback": "plot"}, "function of a Result"),
         ({"optimizer": optax.adam}, "must come from optax"),
         ({"limits": [1.0]}, "max_slope"),
         ({"build": lambda p: coating(p)[0]}, r"must return \(stack, wave\)"),
@@ -209,6 +212,10 @@ def test_bad_input_is_named(options, message):
         lambda: design.match({0: 0.5}),
         lambda: design.maximize_order((0, 0), "up"),
         lambda: design.max_slope(-1),
+        lambda: design.beam_array([(0, 0), (0, 0)]),
+        lambda: design.beam_array([(0, 0.5)]),
+        lambda: design.beam_array([(0, 0), (1, 0)], ratios=[1, 0]),
+        lambda: design.match_resonance(coating, q=-1),
     ],
 )
 def test_bad_ready_pieces_are_refused(make):
@@ -220,6 +227,42 @@ def test_progress_in_a_log_is_plain_lines_on_stderr(capsys):
     run(steps=20, progress=True)
     out, err = capsys.readouterr()
     assert not out and "design: 20/20" in err and "\r" not in err and "\x1b" not in err and err.count("\n") < 15
+
+
+def test_a_callback_sees_each_point_and_then_the_result():
+    seen = []
+    result = run(callback=seen.append)
+    assert [one.message for one in seen[:-1]] == [""] * 6 and seen[-1] is result
+    assert [airy(**one.params) for one in seen[:-1]] == pytest.approx(result.history["value"], abs=1e-14)
+    assert [float(one.solution.reflectance) for one in seen] == pytest.approx([one.value for one in seen])
+
+
+def test_the_loop_solves_for_the_other_polarisation_only_if_the_objective_reads_it():
+    def light(params, polarization="p"):
+        stack = qp.Stack.optical(1.0, 0.8, [1, params["n"], 1.5], coating(params)[0].interfaces)
+        return stack, qp.PlaneWave(polar_deg=40, polarization=polarization)
+
+    seen = []
+    own = run(lambda params: light(params, "s"), callback=seen.append)
+    other = run(light, lambda solution, _: solution.for_polarization("s").reflectance)
+    assert own.history["value"][0] == pytest.approx(airy(**START, polar_deg=40))
+    assert own.history["value"] == pytest.approx(other.history["value"], abs=1e-12)
+    assert own.solution.psi_deg == pytest.approx(other.solution.psi_deg)
+    for read in (lambda one: one.psi_deg, lambda one: one.field([0, 0, 0]), lambda one: one.for_polarization("p")):
+        with pytest.raises(ValueError, match="needs both polarisations"):
+            read(seen[0].solution)
+
+
+def test_a_fabry_perot_pole_is_placed_with_its_q():
+    def slab(params):
+        faces = [qp.Surface.flat(0.0), qp.Surface.flat(-0.4 * (1 + params["d"] / 100))]
+        return qp.Stack(1.0, K * jnp.array([1, 3, 1]), faces, [1, params["rho"], 1]), qp.PlaneWave()
+
+    objective = design.match_resonance(slab, 1.01, q=4)
+    result = run(slab, objective, {"d": 1.0, "rho": 1.0}, optimizer=optax.lbfgs(), steps=40, target=1e-12)
+    mirror = (3 - result.params["rho"]) / (3 + result.params["rho"])  # the third pole has k d = 3 pi + i ln(mirror)
+    assert 1 + result.params["d"] / 100 == pytest.approx(1 / 1.01, abs=1e-7)
+    assert 3 * np.pi / (-2 * np.log(mirror)) == pytest.approx(4, rel=1e-5)
 
 
 # Checkpoints
@@ -432,3 +475,14 @@ def test_200_steps_compile_only_to_refine_and_keep_memory_flat(monkeypatch, tmp_
     run(**options, steps=refined[-1], checkpoint=tmp_path / "run.npz")
     resumed = run(**options, steps=refined[-1] + 3, checkpoint=tmp_path / "run.npz")
     np.testing.assert_array_equal(resumed.history["value"], history["value"][: refined[-1] + 4])
+
+
+def test_tolerances_go_from_coarse_to_fine_and_a_checkpoint_keeps_the_stage(tmp_path):
+    objective = design.match({(0, 0): 0.5})
+    options = {"params": np.array([0.02, 0.0]), "optimizer": optax.adam(1e-3), "tol": [1e-3, 1e-7]}
+    result = run(wall, objective, **options, steps=[3, 3])
+    modes, estimates = result.history["modes"], result.history["error_estimate"]
+    assert modes[:4].max() < modes[4:].min() and estimates[4:].max() <= 1e-7 and result.error_estimate <= 1e-7
+    assert result.value == pytest.approx(result.history["value"][-1], abs=1e-7)
+    run(wall, objective, **options, steps=[3, 1], checkpoint=tmp_path / "run.npz")
+    assert_same(run(wall, objective, **options, steps=6, checkpoint=tmp_path / "run.npz"), result)

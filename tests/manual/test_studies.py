@@ -4,7 +4,9 @@ import re
 import runpy
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from scripts import quick_compilation  # noqa: F401
 
@@ -26,7 +28,7 @@ def test_a_study_improves_its_design_and_saves_it(script, tmp_path, monkeypatch,
     else:
         assert result.value < result.history["value"][0] and result.error_estimate <= 1e-2
     stack, _ = qp.load_design(tmp_path / f"{script.stem}.json")
-    assert (stack.interfaces[-1].cos == names["stack"].interfaces[-1].cos).all()
+    jax.tree.map(np.testing.assert_array_equal, stack.interfaces, names["stack"].interfaces)
     assert plt.imread(tmp_path / f"{script.stem}.png").std() > 0
     assert "nan" not in capsys.readouterr().out.split()
     assert not re.search(r"\._[a-z]", script.read_text(encoding="utf-8"))  # public names only

@@ -1,0 +1,82 @@
+"""A doubly periodic texture on the back of 300 nm of silicon that raises its photocurrent. It needs pvlib."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import optax
+from common import Study
+from scipy.special import expn
+
+import qpjax as qp
+
+study = Study(__file__, __doc__)
+SILICON, SILVER, NITRIDE = (
+    qp.Material.from_file(Path(__file__).parent / "data" / name)
+    for name in ("silicon.csv", "silver.csv", "silicon-nitride.yml")
+)
+PERIOD, DEPTH, THICKNESS, COATING, SPACER = 0.56, 0.2, 0.3, 0.06, 0.22  # micrometres
+ABSORBER, TOL = 3, 1e-2
+# Most of what a texture can add lies between 600 and 900 nm. The cell is judged on other wavelengths, and on more.
+DESIGNED, JUDGED = np.linspace(0.6, 0.9, 26), np.linspace(0.4025, 1.0975, 140)
+EGG_BOX_PERIODS = np.linspace(0.5, 1.0, 6)
+if study.quick:
+    DESIGNED, JUDGED, EGG_BOX_PERIODS = np.array([0.88, 0.9]), np.array([0.885, 0.895]), [PERIOD]
+basis = qp.design.SurfaceBasis((1, 0) if study.quick else 2, scale=0.01, decay=1)
+
+
+def cell(texture, wavelength, period=PERIOD):
+    """The texture's mean height is fixed, and so is the volume of silicon."""
+    flat = qp.Surface.flat
+    faces = [flat(1000.0), flat(COATING), flat(0.0), texture.shifted(-THICKNESS), flat(-THICKNESS - SPACER)]
+    stack = qp.Stack.optical(period, wavelength, [1.0, 1.5, NITRIDE, SILICON, 1.45, SILVER], faces, incoherent=[1])
+    return stack, qp.PlaneWave(polarization="unpolarized")
+
+
+def build(variables):
+    return [cell(basis.surface(variables), wavelength) for wavelength in DESIGNED]
+
+
+def absorptance(texture, period=PERIOD):
+    data = qp.sweep(partial(cell, texture, period=period), {"wavelength": JUDGED}, tol=TOL)
+    return data.absorptance.sel(layer=ABSORBER).values
+
+
+def lambertian():
+    """Return what rays lose in the same silicon, with no reflection, a perfect mirror and perfect scattering."""
+    index = np.asarray(SILICON.index(wavelength_um=JUDGED))
+    left = 2 * expn(3, 2 * THICKNESS * 4 * np.pi * index.imag / JUDGED)  # after a round trip
+    return (1 - left) / (1 - left * (1 - 1 / index.real**2))
+
+
+result = qp.design.run(
+    build,
+    qp.design.maximize_photocurrent(DESIGNED, ABSORBER),
+    basis.random(seed=0, rms=0.033),
+    optimizer=optax.adam(0.5),
+    steps=1 if study.quick else 14,
+    tol=TOL,
+    limits=[qp.design.max_depth(DEPTH, weight=0.1)],
+    checkpoint=study.checkpoint,
+)
+
+texture, current = basis.surface(result.params), partial(qp.photocurrent, JUDGED)
+along = np.linspace(0, 1, 200)
+depth = np.ptp(texture.height(along[:, None], along))
+egg_box = qp.shapes.sinusoid(depth / 2) if study.quick else qp.shapes.egg_box(depth / 2)
+egg_boxes = {period: absorptance(egg_box, period) for period in EGG_BOX_PERIODS}
+best = max(egg_boxes, key=lambda period: current(egg_boxes[period]))
+curves = {"Lambertian limit": lambertian(), "designed": absorptance(texture), "best egg box": egg_boxes[best]}
+curves["flat"] = absorptance(qp.Surface.flat())
+
+print(f"{basis.size} variables. The texture is {1000 * depth:.0f} nm deep.")
+print("Egg boxes of that depth:", ", ".join(f"{current(one):.2f} at {p:.2f} µm" for p, one in egg_boxes.items()))
+for name, curve in curves.items():
+    print(f"{name}: {current(curve):.2f} mA/cm²")
+
+left, middle, right = study.panels(3)
+qp.plot.surface(texture, PERIOD, unit="um", ax=left)
+qp.plot.spectrum(JUDGED, curves, xlabel="wavelength (µm)", ax=middle).set_ylabel("share absorbed in the silicon")
+qp.plot.history(result, ax=right).set_ylabel("−photocurrent, 600 to 900 nm (mA/cm²)")
+stack, wave = cell(texture, 0.8)
+study.save(stack, wave)
