@@ -21,6 +21,7 @@ SECTIONS = {
     "table": ("paper", ["1", "2", "3", "10", "30"]),
     "published": ("peers", ["qpjax", "paper"]),
     "ratios": ("speed", ["shapes", "field", "sweep", "light"]),
+    "loop": ("design_loop", ["splitter", "coupler"]),
     "convergence": ("paper", ["shallow", "deep"]),
     "spectra": ("paper", ["flat", "corrugated"]),
     "scaling": ("speed", ["100", "1000"]),

@@ -172,6 +172,13 @@ def ratios(rows: Rows) -> str:
     return _table(["What", "Seconds", "Against", "Seconds", "Ratio"], body)
 
 
+def loop(rows: Rows) -> str:
+    body = (
+        [name, row["modes"], row["bare"], row["seconds"], row["seconds"] / row["bare"]] for name, row in rows.items()
+    )
+    return _table(["Design", "Modes", "Value and gradient, s", "Evaluation in the loop, s", "Ratio"], body)
+
+
 def convergence(rows: Rows) -> str:
     own = sorted((row | {"unknowns": 2 * row["modes"]} for row in rows.values()), key=lambda row: row["height"])
     return _columns(own, {"h": "height", "`tol`": "tol", "Unknowns": "unknowns"} | _ACCURACY | _COST)

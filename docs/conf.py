@@ -17,3 +17,4 @@ default_role = "literal"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_default_options = {"members": True}
 napoleon_use_ivar = True
+napoleon_attr_annotations = False  # jaxtyping's shapes are not reStructuredText

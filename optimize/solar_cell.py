@@ -15,26 +15,29 @@ SILICON, SILVER, NITRIDE = (
     qp.Material.from_file(Path(__file__).parent / "data" / name)
     for name in ("silicon.csv", "silver.csv", "silicon-nitride.yml")
 )
-PERIOD, DEPTH, THICKNESS, COATING, SPACER = 0.56, 0.2, 0.3, 0.06, 0.22  # micrometres
-ABSORBER, TOL = 3, 1e-2
+PERIOD, DEPTH, THICKNESS, COATING, SPACER = 0.56, 0.16, 0.3, 0.06, 0.25  # micrometres
+ABSORBER, TOL = 3, 2e-2
 # Most of what a texture can add lies between 600 and 900 nm. The cell is judged on other wavelengths, and on more.
-DESIGNED, JUDGED = np.linspace(0.6, 0.9, 26), np.linspace(0.4025, 1.0975, 140)
-EGG_BOX_PERIODS = np.linspace(0.5, 1.0, 6)
+DESIGNED, JUDGED = np.linspace(0.6, 0.9, 13), np.linspace(0.4025, 1.0985, 88)
+# On so few wavelengths an optimiser would only park narrow resonances on them. Extra loss widens each to their spacing.
+BROADENING = 0.04j
+EGG_BOX_PERIODS = np.linspace(0.5, 0.9, 5)
 if study.quick:
     DESIGNED, JUDGED, EGG_BOX_PERIODS = np.array([0.88, 0.9]), np.array([0.885, 0.895]), [PERIOD]
 basis = qp.design.SurfaceBasis((1, 0) if study.quick else 2, scale=0.01, decay=1)
 
 
-def cell(texture, wavelength, period=PERIOD):
+def cell(texture, wavelength, period=PERIOD, broadening=0):
     """The texture's mean height is fixed, and so is the volume of silicon."""
     flat = qp.Surface.flat
     faces = [flat(1000.0), flat(COATING), flat(0.0), texture.shifted(-THICKNESS), flat(-THICKNESS - SPACER)]
-    stack = qp.Stack.optical(period, wavelength, [1.0, 1.5, NITRIDE, SILICON, 1.45, SILVER], faces, incoherent=[1])
+    silicon = SILICON.index(wavelength_um=wavelength) + broadening
+    stack = qp.Stack.optical(period, wavelength, [1.0, 1.5, NITRIDE, silicon, 1.45, SILVER], faces, incoherent=[1])
     return stack, qp.PlaneWave(polarization="unpolarized")
 
 
 def build(variables):
-    return [cell(basis.surface(variables), wavelength) for wavelength in DESIGNED]
+    return [cell(basis.surface(variables), wavelength, broadening=BROADENING) for wavelength in DESIGNED]
 
 
 def absorptance(texture, period=PERIOD):
@@ -52,9 +55,9 @@ def lambertian():
 result = qp.design.run(
     build,
     qp.design.maximize_photocurrent(DESIGNED, ABSORBER),
-    basis.random(seed=0, rms=0.033),
-    optimizer=optax.adam(0.5),
-    steps=1 if study.quick else 14,
+    basis.random(seed=0, rms=0.022),
+    optimizer=optax.adam(0.4),
+    steps=1 if study.quick else 12,
     tol=TOL,
     limits=[qp.design.max_depth(DEPTH, weight=0.1)],
     checkpoint=study.checkpoint,
@@ -77,6 +80,6 @@ for name, curve in curves.items():
 left, middle, right = study.panels(3)
 qp.plot.surface(texture, PERIOD, unit="um", ax=left)
 qp.plot.spectrum(JUDGED, curves, xlabel="wavelength (µm)", ax=middle).set_ylabel("share absorbed in the silicon")
-qp.plot.history(result, ax=right).set_ylabel("−photocurrent, 600 to 900 nm (mA/cm²)")
+qp.plot.history(result, ax=right).set_ylabel("objective (mA/cm²)")
 stack, wave = cell(texture, 0.8)
 study.save(stack, wave)

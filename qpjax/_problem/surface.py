@@ -58,7 +58,7 @@ class Surface(Frozen):
 
     @classmethod
     def from_function(cls, f: Callable[..., ArrayLike], max_order: int | tuple[int, int]) -> "Surface":
-        """Return the terms of f(s, t) with |m|, |n| <= `max_order`, traceable through `f`.
+        """Return the terms of f(s, t) with `|m|, |n| <= max_order`, traceable through `f`.
 
         `f` has period 1 in s and t, and is called once, on arrays. `max_order` may be a pair,
         so that (M, 0) gives ridges. `smoothing_error` is taken over the points sampled.

@@ -111,7 +111,7 @@ class Solution(Frozen):
     def magnetic_field(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
         """Return H as `field` returns E, times the impedance of the layer that the wave comes from.
 
-        So the incident wave has H = (direction of travel) x E, and a plane wave in index n has |H| = |E| n / n_top.
+        So the incident wave has H = (direction of travel) x E, and a plane wave in index n has `|H| = |E| n / n_top`.
         """
         if not self._is_optical:
             raise ValueError("A scalar wave has no magnetic field. Use field_gradient, or Stack.optical for light.")

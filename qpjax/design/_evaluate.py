@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
+from qpjax._accuracy.memory import free_bytes
 from qpjax._accuracy.resolution import Resolution
 from qpjax._solution.assemble import has_spare_column, solution_at
 from qpjax._solution.solution import Solution
@@ -21,7 +22,7 @@ from qpjax.design._objectives import Objective, checked_value
 from qpjax.design._problems import Problems
 from qpjax.design._variables import Vector
 
-_KEPT_BYTES = 2**27  # of equations kept for the gradient; the problems past that are solved a second time
+_KEPT_SHARE = 0.25  # of the free memory, for equations kept for the gradient; the problems past that are solved twice
 
 Unknowns = Complex[np.ndarray, " unknowns"]
 Job = tuple[Problem, Resolution, Mask, Start]
@@ -74,6 +75,7 @@ class Evaluator:
         self.problems, self._objective = problems, objective
         self.limits = as_limits(limits)
         self._reads_both: bool | None = None  # polarisations; not known before the first evaluation
+        self._kept_bytes = _KEPT_SHARE * free_bytes()
         self.aims: set[Aim] = set()
         self._value = jax.jit(self._scalar)
         self._value_and_cotangents = jax.jit(self._differentiated)
@@ -88,7 +90,7 @@ class Evaluator:
         if self._reads_both is None:
             self._reads_both = self._needs_both(x, problems, resolutions)
         jobs = self._jobs(problems, resolutions, near)
-        solutions, pullbacks = _solve_each(jobs)
+        solutions, pullbacks = _solve_each(jobs, self._kept_bytes)
         estimates = estimates_of(solutions)
         if estimates.max() > most_error:
             return Point(x, f"The error estimate is {estimates.max():.1e}.", estimates=estimates)
@@ -166,13 +168,13 @@ class Evaluator:
         return jax.value_and_grad(of_leaves, (0, 1))([select(s, inexact(s)) for s in solutions], x)
 
 
-def _solve_each(jobs: list[Job]) -> tuple[list[Solution], list[PyTree]]:
+def _solve_each(jobs: list[Job], kept_bytes: float) -> tuple[list[Solution], list[PyTree]]:
     """Return the solutions, and the pullbacks of the first and of as many more as fit; None for the rest."""
     solutions: list[Solution] = []
     pullbacks, size = [], 0
     for job in jobs:
         solution, pullback = jax.block_until_ready(solve_with_pullback(*job))
         size += sum(leaf.nbytes for leaf in jax.tree.leaves(pullback))
-        pullbacks.append(pullback if size <= _KEPT_BYTES or not solutions else None)
+        pullbacks.append(pullback if size <= kept_bytes or not solutions else None)
         solutions.append(solution)
     return solutions, pullbacks

@@ -45,7 +45,14 @@ def _deepened(problem: Problem) -> Problem:
 class Resolutions:
     """The present resolution of each problem, and how it is refined."""
 
-    def __init__(self, problems: Problems, tolerances: Sequence[float], starts: Sequence[Vector]) -> None:
+    def __init__(
+        self,
+        problems: Problems,
+        tolerances: Sequence[float],
+        starts: Sequence[Vector],
+        note: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self._note = note
         self._problems, self._policies = problems, [policy_for(tol, is_shared=False) for tol in tolerances]
         count = max(problems.kinds) + 1
         self.move_to(Level(np.array([starts] * count), np.zeros(count, int)))
@@ -93,6 +100,7 @@ class Resolutions:
             while planned.modes < wanted.modes:  # the estimate knows better than the plan
                 planned, refinements[kind] = planned.refined(), refinements[kind] + 1
         self.move_to(Level(points, refinements, stage))
+        self._note(f"the error estimate is {estimates.max():.1e}, so compiling for {self.modes} modes")
 
     def meet(self, x: Vector, attempt: Callable[[Vector], T], estimates_of: Callable[[T], Estimates]) -> T:
         """Return `attempt(x)` at resolutions that meet the tolerance, or raise an AccuracyError."""

@@ -151,11 +151,11 @@ class _Run:
             return self._run(x, DesignCheckpoint(file) if file else None, label)
 
     def _run(self, x: Vector, checkpoint: DesignCheckpoint | None, label: str) -> Result:
-        resolutions = Resolutions(self._problems, self._schedule.tolerances, self.starts)
         self._problems.warn_of_smoothing(x, self._schedule.tolerances[-1])
         if checkpoint:
             checkpoint.claim(self._identity(x))
         with Progress(label, self._schedule.ends[-1], enabled=self._progress) as progress:
+            resolutions = Resolutions(self._problems, self._schedule.tolerances, self.starts, progress.note)
             progress.note(f"compiling for {resolutions.modes} modes")
             start = self._start(x, resolutions)
             loop = Loop(self._evaluator, resolutions, self._stepper, start)
@@ -198,15 +198,12 @@ class _Run:
         return start
 
     def _iterate(self, loop: Loop, checkpoint: DesignCheckpoint | None, progress: Progress) -> None:
-        shown, modes = loop.state.steps - 1, loop.state.history["modes"][-1]
+        shown = loop.state.steps - 1
         progress.restart(loop.state.steps)
         while True:
             state, history = loop.state, loop.state.history
             if checkpoint:
                 checkpoint.save(state.entries, state.optimizer)
-            if history["modes"][-1] != modes:
-                modes = history["modes"][-1]
-                progress.note(f"refined to {modes} modes at step {state.steps}")
             status = f"objective {history['value'][-1]:.6g}, error {history['error_estimate'][-1]:.0e}"
             progress.advance(state.steps - int(progress.n), status=status)
             if self._callback and state.steps > shown and not loop.here.fault:

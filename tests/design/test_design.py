@@ -139,10 +139,10 @@ def test_limits_measure_a_sinusoid_on_any_lattice(seed):
         assert heights[0] == 0 < heights[1] < heights[2] == np.inf
 
 
-@pytest.mark.parametrize("kept", [0, 2**27], ids=["solved twice", "factors kept"])
+@pytest.mark.parametrize("kept", [0, 0.25], ids=["solved twice", "factors kept"])
 def test_a_list_of_problems_shares_one_compilation(monkeypatch, kept):
     run(steps=0)
-    monkeypatch.setattr(_evaluate, "_KEPT_BYTES", kept)
+    monkeypatch.setattr(_evaluate, "_KEPT_SHARE", kept)
     monkeypatch.delattr(_derivatives, "solution_at")  # which another trace of the solver would need
     angles = np.linspace(0, 60, 7)
     objective = design.worst_case(design.maximize_order((0, 0), "transmitted"), softness=0.02)

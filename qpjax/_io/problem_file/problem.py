@@ -22,7 +22,7 @@ _KEYS += ("sweep", "design", "outputs")
 
 
 def load(path: FilePath) -> "ProblemFile":
-    """Read the TOML file that the command line takes. The result unpacks as (stack, wave).
+    """Read the TOML file that the command line takes. The result unpacks as (stack, wave)::
 
         problem = qp.load("grating.toml")
         qp.solve(*problem, tol=problem.tol)
