@@ -41,7 +41,7 @@ def build(variables):
 
 
 def absorptance(texture, period=PERIOD):
-    data = qp.sweep(partial(cell, texture, period=period), {"wavelength": JUDGED}, tol=TOL)
+    data = qp.sweep(partial(cell, texture, period=period), {"wavelength": JUDGED}, tol=5e-2)
     return data.absorptance.sel(layer=ABSORBER).values
 
 
@@ -57,7 +57,7 @@ result = qp.design.run(
     qp.design.maximize_photocurrent(DESIGNED, ABSORBER),
     basis.random(seed=0, rms=0.022),
     optimizer=optax.adam(0.4),
-    steps=1 if study.quick else 12,
+    steps=1 if study.quick else 7,
     tol=TOL,
     limits=[qp.design.max_depth(DEPTH, weight=0.1)],
     checkpoint=study.checkpoint,

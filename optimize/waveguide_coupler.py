@@ -16,7 +16,7 @@ ERRORS = list(itertools.product((-5, 5), (-5, 5), (-1, 1)))[: 1 if study.quick e
 UNITS = {"depth": 100.0, "width": 50.0, "slant_deg": 10.0, "taper_deg": 5.0}  # of the variables
 LOWER = {"depth": 1.0, "width": 1.6, "slant_deg": 0.0, "taper_deg": 0.0}
 UPPER = {"depth": 5.0, "width": 6.0, "slant_deg": 5.5, "taper_deg": 2.0}
-TOL, STEPS = (1e-2, 1) if study.quick else (1e-2, 15)
+STEPS = 1 if study.quick else 12
 
 
 def coupler(variables, polar_deg=0.0, errors=(0, 0, 0)):
@@ -44,7 +44,7 @@ def coupled(solutions):
 def designed(starts):
     """Return the best result from these starts, and its efficiencies by angle, error of shape and polarisation."""
     bounds = [{name: bound[name] for name in starts[0]} for bound in (LOWER, UPPER)]
-    options = {"optimizer": optax.lbfgs(), "steps": STEPS, "tol": TOL, "bounds": bounds}
+    options = {"optimizer": optax.lbfgs(), "steps": STEPS, "tol": 1e-2, "bounds": bounds}
     best, *_ = qp.design.run_starts(build, objective, starts, limits=[qp.design.min_feature(50.0)], **options)
     solutions = [qp.solve(*problem, best.solution[0].resolution) for problem in build(best.params, JUDGED)]
     shares = np.reshape(coupled(solutions), (len(JUDGED), -1, 2))
@@ -58,7 +58,7 @@ objective = qp.design.worst_case(
     lambda solution, _: jnp.logaddexp(*-coupled([solution])[0] / 0.005) * 0.005, softness=0.005
 )
 result, slanted = designed([{"depth": 3.0, "width": 3.8, "slant_deg": 3.0, "taper_deg": 0.4}])
-_, upright = (None, slanted) if study.quick else designed([{"depth": d, "width": 3.4} for d in (2.0, 3.2, 4.4)])
+_, upright = (None, slanted) if study.quick else designed([{"depth": d, "width": 3.4} for d in (2.2, 3.6)])
 
 stack, wave = coupler(result.params)
 left, middle, right = study.panels(3)
