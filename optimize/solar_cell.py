@@ -18,12 +18,13 @@ SILICON, SILVER, NITRIDE = (
 PERIOD, DEPTH, THICKNESS, COATING, SPACER = 0.56, 0.16, 0.3, 0.06, 0.25  # micrometres
 ABSORBER, TOL = 3, 2e-2
 # Most of what a texture can add lies between 600 and 900 nm. The cell is judged on other wavelengths, and on more.
-DESIGNED, JUDGED = np.linspace(0.6, 0.9, 13), np.linspace(0.4025, 1.0985, 88)
+DESIGNED, BLUE, RED = np.linspace(0.6, 0.9, 13), np.linspace(0.4, 0.58, 7), np.linspace(0.603, 1.093, 50)
 # On so few wavelengths an optimiser would only park narrow resonances on them. Extra loss widens each to their spacing.
 BROADENING = 0.04j
 EGG_BOX_PERIODS = np.linspace(0.5, 0.9, 5)
 if study.quick:
-    DESIGNED, JUDGED, EGG_BOX_PERIODS = np.array([0.88, 0.9]), np.array([0.885, 0.895]), [PERIOD]
+    DESIGNED, BLUE, RED, EGG_BOX_PERIODS = [0.88, 0.9], [0.875], [0.885, 0.895], [PERIOD]
+JUDGED = np.append(BLUE, RED)
 basis = qp.design.SurfaceBasis((1, 0) if study.quick else 2, scale=0.01, decay=1)
 
 
@@ -40,8 +41,8 @@ def build(variables):
     return [cell(basis.surface(variables), wavelength, broadening=BROADENING) for wavelength in DESIGNED]
 
 
-def absorptance(texture, period=PERIOD):
-    data = qp.sweep(partial(cell, texture, period=period), {"wavelength": JUDGED}, tol=5e-2)
+def absorptance(texture, wavelengths, period=PERIOD):
+    data = qp.sweep(partial(cell, texture, period=period), {"wavelength": wavelengths}, tol=5e-2)
     return data.absorptance.sel(layer=ABSORBER).values
 
 
@@ -63,19 +64,26 @@ result = qp.design.run(
     checkpoint=study.checkpoint,
 )
 
-texture, current = basis.surface(result.params), partial(qp.photocurrent, JUDGED)
+texture = basis.surface(result.params)
 along = np.linspace(0, 1, 200)
 depth = np.ptp(texture.height(along[:, None], along))
 egg_box = qp.shapes.sinusoid(depth / 2) if study.quick else qp.shapes.egg_box(depth / 2)
-egg_boxes = {period: absorptance(egg_box, period) for period in EGG_BOX_PERIODS}
-best = max(egg_boxes, key=lambda period: current(egg_boxes[period]))
-curves = {"Lambertian limit": lambertian(), "designed": absorptance(texture), "best egg box": egg_boxes[best]}
-curves["flat"] = absorptance(qp.Surface.flat())
-
+egg_boxes = {period: absorptance(egg_box, RED, period) for period in EGG_BOX_PERIODS}
+currents = {period: qp.photocurrent(RED, curve) for period, curve in egg_boxes.items()}
+best = max(currents, key=currents.get)
 print(f"{basis.size} variables. The texture is {1000 * depth:.0f} nm deep.")
-print("Egg boxes of that depth:", ", ".join(f"{current(one):.2f} at {p:.2f} µm" for p, one in egg_boxes.items()))
+print("Egg boxes of that depth, beyond 600 nm:", *(f"{one:.2f} at {p:.1f} µm;" for p, one in currents.items()))
+
+# Blue light needs far more unknowns than red, so it has a sweep of its own.
+curves = {
+    "Lambertian limit": lambertian(),
+    "designed": np.append(absorptance(texture, BLUE), absorptance(texture, RED)),
+    "best egg box": np.append(absorptance(egg_box, BLUE, best), egg_boxes[best]),
+    "flat": absorptance(qp.Surface.flat(), JUDGED),
+}
 for name, curve in curves.items():
-    print(f"{name}: {current(curve):.2f} mA/cm²")
+    whole, red = qp.photocurrent(JUDGED, curve), qp.photocurrent(RED, curve[len(BLUE) :])
+    print(f"{name}: {whole:.2f} mA/cm², of which {red:.2f} beyond 600 nm")
 
 left, middle, right = study.panels(3)
 qp.plot.surface(texture, PERIOD, unit="um", ax=left)
