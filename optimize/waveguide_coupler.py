@@ -16,7 +16,6 @@ ERRORS = list(itertools.product((-5, 5), (-5, 5), (-1, 1)))[: 1 if study.quick e
 UNITS = {"depth": 100.0, "width": 50.0, "slant_deg": 10.0, "taper_deg": 5.0}  # of the variables
 LOWER = {"depth": 1.0, "width": 1.6, "slant_deg": 0.0, "taper_deg": 0.0}
 UPPER = {"depth": 5.0, "width": 6.0, "slant_deg": 5.5, "taper_deg": 2.0}
-STARTS = [{"depth": depth, "width": 4.2, "slant_deg": slant, "taper_deg": 0.2} for depth, slant in [(3, 3), (4.5, 4.5)]]
 STEPS = 1 if study.quick else 12
 
 
@@ -58,7 +57,7 @@ def designed(starts):
 objective = qp.design.worst_case(
     lambda solution, _: jnp.logaddexp(*-coupled([solution])[0] / 0.005) * 0.005, softness=0.005
 )
-result, slanted = designed(STARTS[: 1 if study.quick else None])
+result, slanted = designed([{"depth": 3.0, "width": 3.8, "slant_deg": 3.0, "taper_deg": 0.4}])
 _, upright = (None, slanted) if study.quick else designed([{"depth": d, "width": 3.4} for d in (2.2, 3.6)])
 
 stack, wave = coupler(result.params)

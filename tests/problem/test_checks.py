@@ -66,7 +66,7 @@ def test_each_rule_raises_on_concrete_values_and_flags_traced_ones(build, good, 
     def traced(x):
         problem = build(x)
         require_valid(*problem)
-        return problem, is_valid(*problem)
+        return problem, is_valid(*problem, None)
 
     good, bad = np.array([good, bad])
     problem, valid = traced(bad)
