@@ -130,7 +130,7 @@ def test_concrete_values_are_checked_inside_jit():
         jax.jit(lambda: require_valid(crossing, wave))()
     with pytest.raises(ValueError, match="gain"):
         jax.jit(lambda z: scalar(k=[1, 2 - 1j, 3], z=z))(-1.0)
-    assert not jax.jit(lambda: is_valid(crossing, wave))()
+    assert not jax.jit(lambda: is_valid(crossing, wave, None))()
 
 
 def test_a_clear_error_when_64_bit_mode_is_off():
