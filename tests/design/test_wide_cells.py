@@ -97,7 +97,7 @@ def test_a_thin_element_is_near_the_solution_for_a_gentle_blaze(side):
 
 def test_a_thin_element_start_finds_the_maximum_of_a_bessel_function_within_its_limits():
     objective, starts = design.maximize_order((1, 0), "transmitted"), [np.array([3.0, 0]), np.array([0.1, 0])]
-    options = {"bounds": (np.array([0, 0]), np.array([9, 0])), "progress": False}
+    options = {"bounds": (np.array([0.05, 0]), np.array([9, 0])), "progress": False}  # a flat face is stationary
     rate = np.diff(np.sqrt((np.array([2, 3]) * np.pi) ** 2 - (2 * np.pi * np.sin(np.radians(3))) ** 2))[0]
     free = design.thin_element_start(ridges, objective, starts, **options)
     assert jv(0, rate * free[0]) == pytest.approx(jv(2, rate * free[0]), abs=1e-4) and rate * free[0] < 2

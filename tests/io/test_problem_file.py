@@ -198,7 +198,7 @@ def test_ordinary_variations_read_the_same(load, saved):
         ("index = 1.0", "index = 1.0\nlossless = true", "no such key"),
         ("[[layers]]\nindex = 1.0", "", r"There are 2, but 2 interface\(s\) need 3"),
         ('"conformal"', '"conformal"\nz = -1', "in one way"),
-        ('"flat"', '"conformal"', "none above it"),
+        ('"flat"', '"conformal"', "no interface above it"),
         ('"flat"', '"sinusoid"', "`amplitude` is missing"),
         ('"flat"', '"file"\nfile = "data/bumps.csv"\nmax_order = 1', "spans .*360.* but the period is"),
         ("thick = 0.1", "thick = -0.1", "interface"),
