@@ -27,7 +27,7 @@ def layers(count):
 
 @pytest.mark.parametrize("light", [False, True])
 def test_a_huge_cell_is_refused_with_its_size(light):
-    with pytest.raises(qp.AccuracyError, match=r"unknowns an interface and .* GB.*No tolerance would fit"):
+    with pytest.raises(qp.AccuracyError, match=r"[\d,]+ unknowns and .* GB.*No tolerance would fit"):
         qp.solve(*glass(light, [wavy(20.0)], wavelength=0.5, period=500))
 
 
