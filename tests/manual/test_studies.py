@@ -13,7 +13,7 @@ from scripts import quick_compilation  # noqa: F401
 import qpjax as qp
 
 FOLDER = Path(__file__).parents[2] / "optimize"
-SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem != "common")
+SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem not in {"common", "guided_mode_filter"})
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
