@@ -8,7 +8,6 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scripts import quick_compilation  # noqa: F401
 
 import qpjax as qp
 
