@@ -1,7 +1,11 @@
-"""The package's lazy exports."""
+"""The package's exports, which are lazy and keep every released name and argument."""
 
+import inspect
+import json
 import subprocess
 import sys
+from operator import attrgetter
+from pathlib import Path
 
 import pytest
 
@@ -21,3 +25,14 @@ def test_every_public_name_resolves_and_is_documented(name):
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="Surfaces"):
         _ = qp.Surfaces
+
+
+def test_a_call_that_a_release_took_is_still_taken():
+    released = json.loads(Path(__file__).with_name("released_arguments.json").read_text(encoding="utf-8"))
+    for name, arguments in released.items():
+        member = attrgetter(name)(qp)
+        if arguments:
+            signature, (placed, keywords, required) = inspect.signature(member), arguments
+            assert list(signature.parameters)[: len(placed)] == placed, name
+            signature.bind(*placed, **dict.fromkeys(keywords))
+            signature.bind(**dict.fromkeys(required))

@@ -9,7 +9,7 @@ from qpjax._accuracy.choose import Problems, Scope, first_plan
 from qpjax._accuracy.cost import Workload, bytes_for, seconds_for, unknowns_in
 from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.memory import free_bytes, reporting_exhaustion
-from qpjax._accuracy.resolution import Resolution, structure_of
+from qpjax._accuracy.resolution import Resolution, resolution_for
 from qpjax._problem.arrays import as_positive
 from qpjax._problem.stack import Stack
 from qpjax._solver.layout import layout_of
@@ -40,10 +40,10 @@ class Policy:
 
     def first(self, problems: Problems) -> Resolution:
         """Return where to start for concrete problems of one structure: a tight fit, if a shared level is too large."""
-        structure = structure_of(problems[0][0])
-        resolution = Resolution(structure, first_plan(problems, self.tol, self.is_shared, self.scope))
-        if self.is_shared and not self.fits(resolution, problems[0][0]):
-            return Resolution(structure, first_plan(problems, self.tol, False, self.scope))
+        stack = problems[0][0]
+        resolution = resolution_for(stack, first_plan(problems, self.tol, self.is_shared, self.scope))
+        if self.is_shared and not self.fits(resolution, stack):
+            return resolution_for(stack, first_plan(problems, self.tol, False, self.scope))
         return resolution
 
     def next(self, resolution: Resolution, estimates: list[float]) -> Resolution:
@@ -75,7 +75,7 @@ class Policy:
             looser = 2 * min(estimates) if min(estimates) < 0.1 else None
         else:
             candidates = (10.0**-digits for digits in range(ceil(-log10(self.tol)) - 1, 1, -1))
-            tight = lambda tol: Resolution(resolution._structure, first_plan(problems, tol, False, self.scope))
+            tight = lambda tol: resolution_for(stack, first_plan(problems, tol, False, self.scope))
             looser = next((tol for tol in candidates if self.fits(tight(tol), stack)), None)
         cure = (
             f"tol={looser:.0e} would fit."

@@ -34,8 +34,10 @@ class Resolution:
     it was chosen for, the solution's `error_estimate` shows it.
     """
 
-    _structure: Structure
+    _orders: tuple[Orders, ...]
     _plan: Plan
+    _corners: tuple[int, ...] = ()
+    _rods: tuple[tuple[int, int], ...] = ()
     # The problems that it was chosen for, from which a traced scattering matrix takes its channels.
     _problems: tuple[tuple[Stack, PlaneWave], ...] = field(default=(), compare=False)
 
@@ -70,13 +72,19 @@ def structure_of(stack: Stack) -> Structure:
     return Structure(faces.orders, len(faces.orders) + (stack.backing is None), corners, rods)
 
 
+def resolution_for(stack: Stack, plan: Plan) -> Resolution:
+    structure = structure_of(stack)
+    return Resolution(structure.orders, plan, structure.corners, structure.rods)
+
+
 def require_fit(resolution: Resolution, stack: Stack) -> None:
     """Raise unless the resolution serves stacks like this one."""
     if not isinstance(resolution, Resolution):
         raise ValueError(
             f"`resolution` must come from choose_resolution, but is {resolution!r}. For a tolerance, write tol=..."
         )
-    given, chosen = structure_of(stack), resolution._structure
+    given = structure_of(stack)
+    chosen = Structure(resolution._orders, len(resolution._plan.opaque), resolution._corners, resolution._rods)
     if (len(given.orders), given.layers) != (len(chosen.orders), chosen.layers):
         raise ValueError(
             f"The resolution was chosen for {len(chosen.orders)} interface(s) and {chosen.layers} layers, but the "
