@@ -114,6 +114,9 @@ def test_a_spectrum_map_draws_the_anomalies_of_the_grating_equation():
 
 def test_a_watched_run_keeps_one_picture_and_always_draws_the_result(monkeypatch):
     shown, drawn = [], []
+    with pytest.warns(UserWarning, match="only in a notebook"):
+        qp.plot.watch()
+    monkeypatch.setattr("IPython.get_ipython", object)
     monkeypatch.setattr("IPython.display.DisplayHandle.display", lambda _, image: shown.append("new"))
     monkeypatch.setattr("IPython.display.DisplayHandle.update", lambda _, image: shown.append(image.data[1:4]))
     monkeypatch.setattr("qpjax.plot._watch._PAUSE", 1e9)
@@ -122,3 +125,29 @@ def test_a_watched_run_keeps_one_picture_and_always_draws_the_result(monkeypatch
     for params, message in enumerate(["", "", "Done."]):
         watch(qp.design.Result(params, 1.0, 0.0, message, None, entries))
     assert shown == ["new", b"PNG"] and drawn == [0, 2] and not plt.get_fignums()
+
+
+def test_a_section_stops_inside_an_incoherent_layer():
+    faces = [qp.Surface.flat(1000.0), qp.shapes.sinusoid(0.1), qp.Surface.flat(-0.5)]
+    stack = qp.Stack.optical(1.0, 0.6, [1, 1.5, 2, 1], faces, incoherent=[1])
+    assert qp.plot.section(stack).get_ylim() == pytest.approx((-0.75, 0.35), abs=1e-3)
+    assert qp.plot.section(stack, z=(1001, 999)).get_ylim() == (999, 1001)
+    with pytest.raises(ValueError, match="two different heights"):
+        qp.plot.section(stack, z=(0, 1, 2))
+
+
+def test_orders_that_nothing_couples_to_have_no_bar(glass):
+    assert [label.get_text() for label in qp.plot.orders(glass[0]).get_xticklabels()] == ["(0, 0)"]
+
+
+def test_a_spectrum_takes_one_array():
+    values = xarray.DataArray([0.1, 0.2], name="reflectance")
+    (line,) = qp.plot.spectrum([1, 2], values).lines
+    assert line.get_label() == "reflectance" and list(line.get_ydata()) == [0.1, 0.2]
+
+
+def test_a_misplaced_argument_is_named(glass):
+    with pytest.raises(ValueError, match="a Stack was given"):
+        qp.plot.field(*glass[::-1])
+    with pytest.raises(ValueError, match="without its wave"):
+        qp.plot.section((glass[1], qp.PlaneWave()))

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+import qpjax as qp
 from qpjax import shapes
 
 HEXAGONAL = np.array([[1, 0], [0.5, 0.75**0.5]])
@@ -124,3 +125,18 @@ def test_impossible_profiles_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             make()
+
+
+def test_a_ready_profile_is_refused_in_a_stack_of_another_period():
+    ridges = shapes.lamellar(0.3, period=0.5)
+    for profile in (
+        ridges,
+        ridges.shifted(0.1),
+        shapes.sawtooth(30, period=0.5),
+        shapes.coating(ridges, 0.01, period=0.5),
+    ):
+        with pytest.raises(ValueError, match=r"drawn for the period 0\.5, but the stack's is 1\."):
+            qp.Stack(1.0, [1, 2], iter([profile]))
+    np.testing.assert_array_equal(
+        qp.Stack(1.0, [1, 2], [qp.Profile(ridges.points)]).interfaces[0].points, ridges.points
+    )

@@ -80,7 +80,7 @@ class Policy:
         cure = (
             f"tol={looser:.0e} would fit."
             if looser
-            else "No tolerance would fit: use a smaller cell or smoother shapes."
+            else "No tolerance would fit: use a smaller cell or smoother shapes, and check the units of length."
         )
         if self.bytes_for(resolution, stack, False) <= self.memory_limit:
             cure = f"With interior=False it would fit. {cure}"

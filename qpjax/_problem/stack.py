@@ -14,6 +14,7 @@ from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
 from qpjax._problem.material import Material
 from qpjax._problem.media import Acoustic, Indices, Media, Optical, Scalar, ShearSpeeds, media_of_rods, source_rules
 from qpjax._problem.outlines import Shapes, outline_rules
+from qpjax._problem.profile import require_period
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.ridges import as_inclusions, require_ridges
 from qpjax._problem.rules import Rule, enforce, finite
@@ -115,6 +116,7 @@ class Stack(Frozen):
     ) -> "Stack":
         period = as_period(period)
         self._set(period=period, _period_ndim=period.ndim, backing=backing)
+        interfaces = list(interfaces) if isinstance(interfaces, Iterator) else interfaces
         self._set(_media=media, _faces=Faces(interfaces))
         _require_backing(self)
         _require_layer_count(self)
@@ -122,6 +124,7 @@ class Stack(Frozen):
         self._set(inclusions=as_inclusions(inclusions, media, self.incoherent))
         _require_flat_faces(self)
         if self._has_corners:
+            require_period(interfaces, self.lattice)
             require_ridges(self._shapes)
         enforce(stack_rules(self))
         enforce(source_rules(media, 0, may_be_other=backing is None))

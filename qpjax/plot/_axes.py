@@ -27,6 +27,8 @@ def with_unit(label: str, unit: str | None) -> str:
 
 
 def require_single(solution: Solution) -> None:
+    if not isinstance(solution, Solution | list | tuple):
+        raise ValueError(f"A solution from `solve` is needed here, but a {type(solution).__name__} was given.")
     if not isinstance(solution, Solution) or np.ndim(solution.valid):
         raise ValueError(
             "One solution is needed, not a list or a batch. Pick one: jax.tree.map(lambda a: a[i], batch)."

@@ -1,11 +1,10 @@
 """Histories, spectra and band diagrams."""
 
-import operator
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
@@ -42,21 +41,18 @@ def history(result: "Result | Mapping[str, np.ndarray]", key: str = "value", *, 
 
 def spectrum(
     x: Numbers,
-    curves: "Mapping[str, Numbers] | Sequence[Solution] | Solution | xarray.Dataset",
+    curves: "Mapping[str, Numbers] | Numbers | Sequence[Solution] | Solution | xarray.Dataset",
     *,
     xlabel: str = "wavelength",
     ax: Axes | None = None,
 ) -> Axes:
     """Draw shares of the power against `x`.
 
-    `curves` maps labels to arrays; or it is a list of solutions, a batched solution or a sweep over one axis,
-    and then R and T are drawn, and what is absorbed between them if there is any.
+    `curves` is one array, or maps labels to arrays. Or it is a list of solutions, a batched solution or a sweep over
+    one axis, and then R and T are drawn, and what is absorbed between them if there is any.
     """
     x = as_real(x, "x", 1)
-    if isinstance(curves, Solution) or hasattr(curves, "data_vars"):
-        curves = _shares(*operator.attrgetter("reflectance", "transmittance")(curves))
-    elif not isinstance(curves, Mapping):
-        curves = _shares(*np.array([(one.reflectance, one.transmittance) for one in curves]).reshape(-1, 2).T)
+    curves = _labelled(curves)
     for label, values in curves.items():
         if np.asarray(values).shape != x.shape:
             raise ValueError(
@@ -96,6 +92,16 @@ def bands(
         ax.figure.colorbar(dots, ax=ax, label="Q")
     ax.set(xlabel=literal(xlabel), ylabel="frequency over the stack's")
     return ax
+
+
+def _labelled(curves: PyTree) -> Mapping[str, Numbers]:
+    if isinstance(curves, Solution) or hasattr(curves, "data_vars"):
+        return _shares(curves.reflectance, curves.transmittance)
+    if isinstance(curves, Sequence) and all(isinstance(one, Solution) for one in curves):
+        return _shares(*np.array([(one.reflectance, one.transmittance) for one in curves]).reshape(-1, 2).T)
+    if isinstance(curves, Mapping):
+        return curves
+    return {getattr(curves, "name", None) or "curve": as_real(np.asarray(curves), "curves")}
 
 
 def _shares(reflectance: ArrayLike, transmittance: ArrayLike) -> dict[str, np.ndarray]:

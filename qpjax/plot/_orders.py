@@ -18,7 +18,10 @@ _SIDES = ("reflected", "transmitted")
 def orders(
     solution: Solution, side: Literal["reflected", "transmitted"] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw the efficiencies of the open orders, on one side or both; of the strongest 24 if there are more."""
+    """Draw the efficiencies of the open orders, on one side or both; of the strongest 24 if there are more.
+
+    Orders that no interface couples to the wave are left out.
+    """
     require_single(solution)
     if side not in (None, *_SIDES):
         raise ValueError(f'`side` must be "reflected", "transmitted" or None, but is {side!r}.')
@@ -26,7 +29,7 @@ def orders(
     for name in _SIDES if side is None else [side]:
         waves = getattr(solution, name)
         shares = dict(zip(waves.orders, np.asarray(waves.efficiencies())))
-        bars[name] = {order: share for order, share in shares.items() if np.isfinite(share)}
+        bars[name] = {order: share for order, share in shares.items() if np.isfinite(share) and waves._place(order)[1]}
     bars = {name: shares for name, shares in bars.items() if shares}
     if not bars:
         raise ValueError(f"No {side or 'open'} order has an efficiency: the half-space is lossy or walled off.")

@@ -43,14 +43,23 @@ def surface(
     return ax
 
 
-def section(stack: Stack, *, t: float = 0.0, cells: int = 2, unit: str | None = None, ax: Axes | None = None) -> Axes:
+def section(
+    stack: Stack,
+    *,
+    t: float = 0.0,
+    cells: int = 2,
+    z: tuple[float, float] | None = None,
+    unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a cut through a stack along its first lattice vector, at `t` periods along the second.
 
     Layers and rods are darker as the size of their wavenumber grows, and a backing is hatched. `unit` names the
-    unit of length on the axes. By default it is that of an optical stack.
+    unit of length on the axes. By default it is that of an optical stack. `z` is (bottom, top). By default it holds
+    every interface, but stops inside an incoherent layer, beside which a grating would be too small to see.
     """
     cut = _Cut(stack, t, cells, unit)
-    ax, (bottom, top) = axis_or_new(ax), cut.z_range(0.25 * cut.length)
+    ax, (bottom, top) = axis_or_new(ax), cut.z_range(z, 0.25 * cut.length)
     k = np.append(stack.wavenumbers, stack._rod_media.wavenumbers if stack.inclusions else [])
     colors, labels = (
         plt.get_cmap("Blues")(0.05 + 0.6 * Normalize()(np.unique(abs(k), return_inverse=True)[1])),
@@ -90,11 +99,11 @@ def field(
     require_single(solution)
     if part not in ("intensity", "real"):
         raise ValueError(f'`part` must be "intensity" or "real", but is {part!r}.')
+    cut, samples = _Cut(stack, t, cells, unit), as_count(samples, "samples", 2)
     if component is not None and not (stack.is_optical and component in (0, 1, 2)):
         raise ValueError(f"`component` is {component!r}. It is 0, 1 or 2 for light, and None for scalar waves.")
-    cut, samples = _Cut(stack, t, cells, unit), as_count(samples, "samples", 2)
     margin = min(2 * np.pi / float(np.real(stack.wavenumbers[solution.reflected._wave._source])), 2 * cut.length)
-    bottom, top = cut.z_range(margin) if z is None else np.sort(as_real(z, "z", 1))
+    bottom, top = cut.z_range(z, margin)
     x, heights = np.meshgrid(np.linspace(0, cut.width, samples), np.linspace(bottom, top, samples))
     solution = solution._replace(_refiner=solution._refiner and solution._refiner.loosened(_FIELD_TOLERANCE))
     values = _field_values(solution, cut.points(x, heights), part, component)
@@ -111,6 +120,8 @@ class _Cut:
     """A vertical plane through a stack, along its first lattice vector."""
 
     def __init__(self, stack: Stack, t: float, cells: int, unit: str | None) -> None:
+        if not isinstance(stack, Stack):
+            raise ValueError(f"`stack` must be one Stack, without its wave, but is a {type(stack).__name__}.")
         self._unit = unit_of(stack, unit)
         self._stack, self._t, cells = jax.device_get(stack), float(as_real(t, "t", 0)), as_count(cells, "cells", 1)
         self._lattice = np.asarray(self._stack.lattice)
@@ -125,9 +136,19 @@ class _Cut:
         first, last = -line[:, 0].max() / self.length, (self.width - line[:, 0].min()) / self.length
         return [line + [shift * self.length, 0] for shift in range(floor(first), ceil(last) + 1)]
 
-    def z_range(self, margin: float) -> tuple[float, float]:
-        heights = np.vstack([*self.faces, *(copies[0] for copies in self.rods)])[:, 1]
-        return heights.min() - (0.1 * self.length if self._stack.backing else margin), heights.max() + margin
+    def z_range(self, given: Numbers | None, margin: float) -> tuple[float, float]:
+        """Return the given range, or that of the first coherent group of faces with a relief or a rod."""
+        if given is not None:
+            if len(ends := np.sort(as_real(given, "z", 1))) != 2 or not -np.inf < ends[0] < ends[1] < np.inf:
+                raise ValueError(f"`z` is {given!r}. Give two different heights, as (bottom, top).")
+            return ends[0], ends[1]
+        stack, lines = self._stack, [*self.faces, *(copies[0] for copies in self.rods)]
+        places = [*range(len(self.faces)), *(rod.layer for rod in stack.inclusions)]
+        groups = np.searchsorted(stack.incoherent, places, side="right")
+        shown = groups == groups[np.argmax([np.ptp(line[:, 1]) > 0 for line in lines])]
+        heights = np.vstack([line for line, is_shown in zip(lines, shown) if is_shown])[:, 1]
+        ends_on_backing = stack.backing and shown[len(self.faces) - 1]
+        return heights.min() - (0.1 * self.length if ends_on_backing else margin), heights.max() + margin
 
     def points(self, x: np.ndarray, z: np.ndarray) -> Float[np.ndarray, "... 3"]:
         lateral = x[..., None] / self.length * self._lattice[0] + self._t * self._lattice[1]

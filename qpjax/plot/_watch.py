@@ -1,5 +1,6 @@
 """A design run, redrawn in a notebook as it goes."""
 
+import sys
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from qpjax._accuracy.errors import warn
 from qpjax.plot._curves import history
 
 if TYPE_CHECKING:
@@ -21,11 +23,12 @@ def watch(*panels: "Callable[[Result, Axes], object]") -> "Callable[[Result], No
     It shows the history, and beside it a panel for each function `panel(result, ax)`, which draws the present point.
     Steps are skipped so that drawing takes at most a tenth of the time. The final result is always drawn.
     """
-    try:
-        from IPython.core.pylabtools import print_figure
-        from IPython.display import DisplayHandle, Image
-    except ImportError:
-        raise ValueError("`watch` draws in a notebook, and needs IPython. Run `pip install jupyterlab`.") from None
+    if "IPython" not in sys.modules or sys.modules["IPython"].get_ipython() is None:
+        warn("`watch` draws only in a notebook, so it will show nothing. Call plot.history(result) after the run.")
+        return lambda _: None
+    from IPython.core.pylabtools import print_figure
+    from IPython.display import DisplayHandle, Image
+
     handle, due = DisplayHandle(), 0.0
 
     def callback(result: "Result") -> None:

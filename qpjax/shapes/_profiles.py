@@ -34,7 +34,7 @@ def lamellar(
     enforce([each(period * xp.minimum(duty, 1 - duty) - 2 * abs(taper), lambda width: width > 0, message + cure)])
     side, up = np.array([-1, -1, 1, 1]), np.array([-1, 1, 1, -1])
     x = period / 2 + side * (duty * period / 2 - up * taper) + up * depth / 2 * xp.tan(xp.radians(slant))
-    return Profile(xp.stack([x, z + depth * (up > 0)], axis=1))
+    return Profile(xp.stack([x, z + depth * (up > 0)], axis=1))._drawn_for(period)
 
 
 def sawtooth(
@@ -49,7 +49,7 @@ def sawtooth(
     message = "The two facets do not meet. `blaze_deg` and `antiblaze_deg` must sum to less than 180."
     enforce([each(climb + fall, lambda total: total > 1e-12, message)])
     depth, xp = period / (climb + fall), namespace(period, z, climb, fall)
-    return Profile(xp.array([[0.0, z], [depth * climb, z + depth]]))
+    return Profile(xp.array([[0.0, z], [depth * climb, z + depth]]))._drawn_for(period)
 
 
 def coating(
@@ -75,7 +75,7 @@ def coating(
         "The coating is so thick that it fills a groove and swallows an edge. Make it thinner, or give its corners."
     )
     enforce([each((edges(coated) * ahead.conj()).real, lambda length: length > 0, message)])
-    return Profile(xp.stack([coated.real * upright, coated.imag * level], axis=1))
+    return Profile(xp.stack([coated.real * upright, coated.imag * level], axis=1))._drawn_for(period)
 
 
 def _length(value: ArrayLike, name: str) -> Float[Array, ""]:
