@@ -12,6 +12,8 @@ import pytest
 import qpjax as qp
 
 FOLDER = Path(__file__).parents[2] / "optimize"
+# The filter has no quick mode. One step of it at tol=1e-2, compiled without XLA's optimiser as these tests are, stops a
+# whole virtual machine, and the cause is not known.
 SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem not in {"common", "guided_mode_filter"})
 
 
