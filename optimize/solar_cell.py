@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 from common import Study
@@ -15,35 +16,51 @@ SILICON, SILVER, NITRIDE = (
     qp.Material.from_file(Path(__file__).parent / "data" / name)
     for name in ("silicon.csv", "silver.csv", "silicon-nitride.yml")
 )
-PERIOD, DEPTH, THICKNESS, COATING, SPACER = 0.56, 0.16, 0.3, 0.06, 0.25  # micrometres
-ABSORBER, TOL = 3, 2e-2
+PERIOD, DEPTH, THICKNESS, COATING, SPACER = 0.8, 0.16, 0.3, 0.06, 0.25  # micrometres
 # Most of what a texture can add lies between 600 and 900 nm. The cell is judged on other wavelengths, and on more.
-DESIGNED, BLUE, RED = np.linspace(0.6, 0.9, 13), np.linspace(0.4, 0.58, 7), np.linspace(0.603, 1.093, 50)
+DESIGNED, JUDGED = np.linspace(0.62, 0.875, 18), np.linspace(0.603, 1.093, 50)
 # On so few wavelengths an optimiser would only park narrow resonances on them. Extra loss widens each to their spacing.
-BROADENING = 0.04j
-EGG_BOX_PERIODS = np.linspace(0.5, 0.9, 5)
+BROADENING = 0.025j
+EGG_BOX_PERIODS = np.linspace(0.7, 1.1, 5)
+STEPS = 1 if study.quick else 18
 if study.quick:
-    DESIGNED, BLUE, RED, EGG_BOX_PERIODS = [0.88, 0.9], [0.875], [0.885, 0.895], [PERIOD]
-JUDGED = np.append(BLUE, RED)
-basis = qp.design.SurfaceBasis((1, 0) if study.quick else 2, scale=0.01, decay=1)
+    PERIOD, DESIGNED, JUDGED, EGG_BOX_PERIODS = 0.56, [0.88, 0.9], [0.885, 0.895], [0.56]
+basis = qp.design.SurfaceBasis((1, 0) if study.quick else 2, scale=0.01, decay=0.5)
 
 
-def cell(texture, wavelength, period=PERIOD, broadening=0):
-    """The texture's mean height is fixed, and so is the volume of silicon."""
+def texture_of(variables):
+    """Return the surface scaled to the whole depth that is allowed, since a deeper texture traps more light."""
+    along = np.arange(128) / 128
+    return basis.surface(variables * DEPTH / jnp.ptp(basis.surface(variables).height(along[:, None], along)))
+
+
+def layers(texture, wavelength, broadening=0):
+    """Return the indices and faces from the cover glass down. The volume of silicon does not depend on the texture."""
     flat = qp.Surface.flat
-    faces = [flat(1000.0), flat(COATING), flat(0.0), texture.shifted(-THICKNESS), flat(-THICKNESS - SPACER)]
     silicon = SILICON.index(wavelength_um=wavelength) + broadening
-    stack = qp.Stack.optical(period, wavelength, [1.0, 1.5, NITRIDE, silicon, 1.45, SILVER], faces, incoherent=[1])
-    return stack, qp.PlaneWave(polarization="unpolarized")
+    faces = [flat(COATING), flat(0.0), texture.shifted(-THICKNESS), flat(-THICKNESS - SPACER)]
+    return [1.5, NITRIDE, silicon, 1.45, SILVER], faces
 
 
 def build(variables):
-    return [cell(basis.surface(variables), wavelength, broadening=BROADENING) for wavelength in DESIGNED]
+    """The light starts inside the glass, so that no solve is spent on the orders that the glass sends back."""
+    wave, texture = qp.PlaneWave(polarization="unpolarized"), texture_of(variables)
+    return [(qp.Stack.optical(PERIOD, one, *layers(texture, one, BROADENING)), wave) for one in DESIGNED]
 
 
-def absorptance(texture, wavelengths, period=PERIOD):
-    data = qp.sweep(partial(cell, texture, period=period), {"wavelength": wavelengths}, tol=5e-2)
-    return data.absorptance.sel(layer=ABSORBER).values
+def cell(texture, wavelength, period=PERIOD):
+    """Return the true cell, under a millimetre of glass."""
+    indices, faces = layers(texture, wavelength)
+    stack = qp.Stack.optical(period, wavelength, [1.0, *indices], [qp.Surface.flat(1000.0), *faces], incoherent=[1])
+    return stack, qp.PlaneWave(polarization="unpolarized")
+
+
+def absorptance(name, texture, period=PERIOD):
+    data = qp.sweep(partial(cell, texture, period=period), {"wavelength": JUDGED}, tol=5e-2)
+    curve = data.absorptance.sel(layer=3).values
+    current, error = (qp.photocurrent(JUDGED, one) for one in (curve, data.error_estimate.values))
+    print(f"{name}: {current:.2f} mA/cm², with an error estimate of {error:.2f}")
+    return curve
 
 
 def lambertian():
@@ -53,37 +70,18 @@ def lambertian():
     return (1 - left) / (1 - left * (1 - 1 / index.real**2))
 
 
-result = qp.design.run(
-    build,
-    qp.design.maximize_photocurrent(DESIGNED, ABSORBER),
-    basis.random(seed=0, rms=0.022),
-    optimizer=optax.adam(0.4),
-    steps=1 if study.quick else 7,
-    tol=TOL,
-    limits=[qp.design.max_depth(DEPTH, weight=0.1)],
-    checkpoint=study.checkpoint,
-)
+objective = qp.design.maximize_photocurrent(DESIGNED, layer=2)
+start, optimizer = basis.random(seed=0, rms=0.03), optax.adam(optax.cosine_decay_schedule(0.2, STEPS, 0.1), b1=0.7)
+result = qp.design.run(build, objective, start, optimizer=optimizer, steps=STEPS, tol=0.1, checkpoint=study.checkpoint)
 
-texture = basis.surface(result.params)
-along = np.linspace(0, 1, 200)
-depth = np.ptp(texture.height(along[:, None], along))
-egg_box = qp.shapes.sinusoid(depth / 2) if study.quick else qp.shapes.egg_box(depth / 2)
-egg_boxes = {period: absorptance(egg_box, RED, period) for period in EGG_BOX_PERIODS}
-currents = {period: qp.photocurrent(RED, curve) for period, curve in egg_boxes.items()}
-best = max(currents, key=currents.get)
-print(f"{basis.size} variables. The texture is {1000 * depth:.0f} nm deep.")
-print("Egg boxes of that depth, beyond 600 nm:", *(f"{one:.2f} at {p:.1f} µm;" for p, one in currents.items()))
-
-# Blue light needs far more unknowns than red, so it has a sweep of its own.
-curves = {
-    "Lambertian limit": lambertian(),
-    "designed": np.append(absorptance(texture, BLUE), absorptance(texture, RED)),
-    "best egg box": np.append(absorptance(egg_box, BLUE, best), egg_boxes[best]),
-    "flat": absorptance(qp.Surface.flat(), JUDGED),
-}
-for name, curve in curves.items():
-    whole, red = qp.photocurrent(JUDGED, curve), qp.photocurrent(RED, curve[len(BLUE) :])
-    print(f"{name}: {whole:.2f} mA/cm², of which {red:.2f} beyond 600 nm")
+texture = texture_of(result.params)
+print(f"{basis.size} variables. The photocurrents beyond 600 nm are:")
+curves = {"Lambertian limit": lambertian(), "designed": absorptance("designed", texture)}
+egg_box = qp.shapes.sinusoid(DEPTH / 2) if study.quick else qp.shapes.egg_box(DEPTH / 2)
+egg_boxes = [absorptance(f"egg box of period {period:.1f} µm", egg_box, period) for period in EGG_BOX_PERIODS]
+curves["best egg box"] = max(egg_boxes, key=partial(qp.photocurrent, JUDGED))
+curves["flat"] = absorptance("flat", qp.Surface.flat())
+print(f"Lambertian limit: {qp.photocurrent(JUDGED, curves['Lambertian limit']):.2f} mA/cm²")
 
 left, middle, right = study.panels(3)
 qp.plot.surface(texture, PERIOD, unit="um", ax=left)
