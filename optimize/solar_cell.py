@@ -16,13 +16,13 @@ SILICON, SILVER, NITRIDE = (
     qp.Material.from_file(Path(__file__).parent / "data" / name)
     for name in ("silicon.csv", "silver.csv", "silicon-nitride.yml")
 )
-PERIOD, DEPTH, THICKNESS, COATING, SPACER = 0.8, 0.16, 0.3, 0.06, 0.25  # micrometres
+PERIOD, DEPTH, THICKNESS, COATING, SPACER = 0.7, 0.16, 0.3, 0.06, 0.25  # micrometres
 # Most of what a texture can add lies between 600 and 900 nm. The cell is judged on other wavelengths, and on more.
-DESIGNED, JUDGED = np.linspace(0.62, 0.875, 18), np.linspace(0.603, 1.093, 50)
+DESIGNED, JUDGED = np.linspace(0.62, 0.908, 25), np.linspace(0.603, 1.093, 50)
 # On so few wavelengths an optimiser would only park narrow resonances on them. Extra loss widens each to their spacing.
-BROADENING = 0.025j
+BROADENING = 0.015j
 EGG_BOX_PERIODS = np.linspace(0.7, 1.1, 5)
-STEPS = 1 if study.quick else 18
+STEPS = 1 if study.quick else 16
 if study.quick:
     PERIOD, DESIGNED, JUDGED, EGG_BOX_PERIODS = 0.56, [0.88, 0.9], [0.885, 0.895], [0.56]
 basis = qp.design.SurfaceBasis((1, 0) if study.quick else 2, scale=0.01, decay=0.5)
