@@ -3,7 +3,6 @@
 from functools import partial
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 from common import Study
@@ -22,16 +21,17 @@ DESIGNED, JUDGED = np.linspace(0.62, 0.908, 25), np.linspace(0.603, 1.093, 50)
 # On so few wavelengths an optimiser would only park narrow resonances on them. Extra loss widens each to their spacing.
 BROADENING = 0.015j
 EGG_BOX_PERIODS = np.linspace(0.7, 1.1, 5)
-STEPS = 1 if study.quick else 16
+STEPS, RATE, TOL = (1, 0.02, 1e-2) if study.quick else (16, 0.2, 0.1)
 if study.quick:
     PERIOD, DESIGNED, JUDGED, EGG_BOX_PERIODS = 0.56, [0.88, 0.9], [0.885, 0.895], [0.56]
-basis = qp.design.SurfaceBasis((1, 0) if study.quick else 2, scale=0.01, decay=0.5)
+basis = qp.design.SurfaceBasis((2, 0) if study.quick else 2, scale=0.01, decay=0.5)
 
 
 def texture_of(variables):
     """Return the surface scaled to the whole depth that is allowed, since a deeper texture traps more light."""
     along = np.arange(128) / 128
-    return basis.surface(variables * DEPTH / jnp.ptp(basis.surface(variables).height(along[:, None], along)))
+    heights = basis.surface(variables).height(along[:, None], along).ravel()
+    return basis.surface(variables * DEPTH / (heights[heights.argmax()] - heights[heights.argmin()]))
 
 
 def layers(texture, wavelength, broadening=0):
@@ -71,8 +71,8 @@ def lambertian():
 
 
 objective = qp.design.maximize_photocurrent(DESIGNED, layer=2)
-start, optimizer = basis.random(seed=0, rms=0.03), optax.adam(optax.cosine_decay_schedule(0.2, STEPS, 0.1), b1=0.7)
-result = qp.design.run(build, objective, start, optimizer=optimizer, steps=STEPS, tol=0.1, checkpoint=study.checkpoint)
+start, optimizer = basis.random(seed=0, rms=0.03), optax.adam(optax.cosine_decay_schedule(RATE, STEPS, 0.1), b1=0.7)
+result = qp.design.run(build, objective, start, optimizer=optimizer, steps=STEPS, tol=TOL, checkpoint=study.checkpoint)
 
 texture = texture_of(result.params)
 print(f"{basis.size} variables. The photocurrents beyond 600 nm are:")
