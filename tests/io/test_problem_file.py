@@ -109,7 +109,7 @@ def test_the_examples_hold_what_they_say_from_any_folder(tmp_path, monkeypatch):
     assert measured.stack.period == pytest.approx([360, 360]) and "1 missing points" in measured.notes[0]
     assert measured.stack.interfaces[0].height(0, 0) == pytest.approx(18, abs=0.3)
     assert [path.name for path in measured.files] == ["height-map.toml", "bumps.csv"]
-    assert len(qp.load(EXAMPLES / "wide-cell.toml").stack.interfaces[0].orders) == 40
+    assert len(qp.load(EXAMPLES / "wide-cell.toml").stack.interfaces[0].orders) == 84
     assert qp.load(EXAMPLES / "slanted-coupler.toml").stack.interfaces[0].points[:, 1].max() == 300
     assert qp.load(EXAMPLES / "thick-substrate.toml").stack.incoherent == (1,)
 
