@@ -3,14 +3,13 @@
 import functools
 import itertools
 import reprlib
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from qpjax._numerics.trees import is_traced, namespace, to_numpy
-from qpjax._problem.arrays import as_list, as_real
+from qpjax._problem.arrays import as_real
 from qpjax._problem.fourier import Orders
 from qpjax._problem.profile import Profile
 from qpjax._problem.pytree import Frozen, Static
@@ -42,7 +41,7 @@ class Faces(Frozen):
     has_profile: Static[tuple[bool, ...]]
     smoothing_errors: tuple[float, ...] = ()  # zero where one is not known
 
-    def __init__(self, interfaces: Iterable[Interface]) -> None:
+    def __init__(self, interfaces: list[Interface]) -> None:
         listed = _as_interfaces(interfaces)
         given = [face if isinstance(face, Surface) else Surface.flat() for face in listed]
         surfaces, errors = to_numpy(given), (surface.smoothing_error for surface in given)
@@ -105,9 +104,8 @@ def _union(orders: tuple[Orders, ...]) -> tuple[np.ndarray, tuple[np.ndarray, np
     return union[1:], (face, column.ravel()[1:]), sign[1:]
 
 
-def _as_interfaces(interfaces: Iterable[Interface]) -> list[Interface]:
+def _as_interfaces(faces: list[Interface]) -> list[Interface]:
     """Return the interfaces. A profile of one point is a plane."""
-    faces = as_list(interfaces, "interfaces", "Surfaces")
     if not faces:
         raise ValueError("`interfaces` is empty. Give at least one, such as Surface.flat(0.0).")
     for i, face in enumerate(faces):

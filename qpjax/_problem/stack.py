@@ -116,7 +116,7 @@ class Stack(Frozen):
     ) -> "Stack":
         period = as_period(period)
         self._set(period=period, _period_ndim=period.ndim, backing=backing)
-        interfaces = list(interfaces) if isinstance(interfaces, Iterator) else interfaces
+        interfaces = as_list(interfaces, "interfaces", "Surfaces")
         self._set(_media=media, _faces=Faces(interfaces))
         _require_backing(self)
         _require_layer_count(self)
