@@ -140,6 +140,11 @@ def test_orders_that_nothing_couples_to_have_no_bar(glass):
     assert [label.get_text() for label in qp.plot.orders(glass[0]).get_xticklabels()] == ["(0, 0)"]
 
 
+def test_a_spectrum_takes_solutions_from_any_iterable(glass):
+    for solutions in (iter([glass[0]]), {0.8: glass[0]}.values()):
+        assert qp.plot.spectrum([0.8], solutions).lines[0].get_ydata() == pytest.approx([0.04])
+
+
 def test_a_spectrum_takes_one_array():
     values = xarray.DataArray([0.1, 0.2], name="reflectance")
     (line,) = qp.plot.spectrum([1, 2], values).lines

@@ -97,11 +97,12 @@ def bands(
 def _labelled(curves: PyTree) -> Mapping[str, Numbers]:
     if isinstance(curves, Solution) or hasattr(curves, "data_vars"):
         return _shares(curves.reflectance, curves.transmittance)
-    if isinstance(curves, Sequence) and all(isinstance(one, Solution) for one in curves):
-        return _shares(*np.array([(one.reflectance, one.transmittance) for one in curves]).reshape(-1, 2).T)
     if isinstance(curves, Mapping):
         return curves
-    return {getattr(curves, "name", None) or "curve": as_real(np.asarray(curves), "curves")}
+    entries = list(curves)
+    if all(hasattr(one, "reflectance") for one in entries):
+        return _shares(*np.array([(one.reflectance, one.transmittance) for one in entries]).reshape(-1, 2).T)
+    return {getattr(curves, "name", None) or "curve": as_real(np.asarray(entries), "curves")}
 
 
 def _shares(reflectance: ArrayLike, transmittance: ArrayLike) -> dict[str, np.ndarray]:
