@@ -5,6 +5,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The tests are small, so compiling is nearly all of their time: skip XLA's optimiser, and give each worker one thread.
 QUICK := OPENBLAS_NUM_THREADS=1 XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false \
 	--xla_cpu_parallel_codegen_split_count=1"
+# A worker that dies, as for want of memory, fails the run. Started again, it would do the same to the machine.
+WORKERS := --numprocesses 2 --dist loadfile --max-worker-restart 0
 
 .PHONY: demo docs test test-versions test-oldest test-newest lock
 
@@ -19,7 +21,7 @@ test: .venv/.test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	$(QUICK) $(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(QUICK) $(BIN)/pytest $(WORKERS)
 
 # These need uv, which also fetches the Python that each asks for.
 NEWEST_PYTHON ?= 3.14
@@ -31,7 +33,7 @@ test-newest: VERSIONS := --python $(NEWEST_PYTHON) --resolution highest
 test-oldest test-newest:
 	uv venv --quiet --clear $(wordlist 1,2,$(VERSIONS)) .venv-$@
 	uv pip install --quiet --python .venv-$@ $(wordlist 3,4,$(VERSIONS)) --editable '.[test,instruments]' $(MORE)
-	$(QUICK) .venv-$@/bin/pytest --numprocesses 2 --dist loadfile $(TESTS)
+	$(QUICK) .venv-$@/bin/pytest $(WORKERS) $(TESTS)
 
 # Needs uv. Keeps the pinned versions that still fit pyproject.toml; `make lock UPGRADE=--upgrade` takes the newest.
 lock:

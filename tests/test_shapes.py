@@ -135,7 +135,7 @@ def test_a_ready_profile_is_refused_in_a_stack_of_another_period():
         shapes.sawtooth(30, period=0.5),
         shapes.coating(ridges, 0.01, period=0.5),
     ):
-        with pytest.raises(ValueError, match=r"drawn for the period 0\.5, but the stack's is 1\."):
+        with pytest.raises(ValueError, match=r"drawn for the period 0\.5, but is given 1\."):
             qp.Stack(1.0, [1, 2], iter([profile]))
     np.testing.assert_array_equal(
         qp.Stack(1.0, [1, 2], [qp.Profile(ridges.points)]).interfaces[0].points, ridges.points

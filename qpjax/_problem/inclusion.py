@@ -7,7 +7,7 @@ from qpjax._problem.arrays import Numbers, as_complex, as_count, as_real, show
 from qpjax._problem.material import Material
 from qpjax._problem.profile import as_corners
 from qpjax._problem.pytree import Frozen, Static
-from qpjax._problem.rules import enforce, finite, positive
+from qpjax._problem.rules import Rule, enforce, finite, positive
 
 
 class Inclusion(Frozen):
@@ -46,6 +46,10 @@ class Inclusion(Frozen):
             points=None if points is None else as_corners(points, 3),
             circle=None if circle is None else _as_circle(circle),
         )
+        enforce(self._rules())
+
+    def _rules(self) -> list[Rule]:
+        return [] if self.circle is None else [finite(self.circle, "circle"), positive(self.circle[2], "radius")]
 
     def __repr__(self) -> str:
         shape = f"points={show(self.points)}" if self.circle is None else f"circle={show(self.circle)}"
@@ -57,5 +61,4 @@ def _as_circle(circle: Numbers) -> Float[Array, "3"]:
     numbers = as_real(circle, "circle", 1)
     if len(numbers) != 3:
         raise ValueError(f"`circle` must be (x, z, radius), but has {len(numbers)} numbers.")
-    enforce([finite(numbers, "circle"), positive(numbers[2], "radius")])
     return numbers

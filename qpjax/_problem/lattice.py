@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from qpjax._numerics.trees import namespace
 from qpjax._problem.arrays import Numbers, as_real, show
-from qpjax._problem.rules import Rule, enforce, finite, positive
+from qpjax._problem.rules import Rule, checked, finite, positive
 
 _LEAST_SINE = 1e-12  # of the angle between the lattice vectors: parallel, but for rounding
 
@@ -30,8 +30,7 @@ def lattice_vectors(period: Float[Array, "..."], ndim: int) -> Float[Array, "...
 def lattice_of(period: Numbers) -> Float[Array, "2 2"]:
     """Return the lattice vectors of a user's period, which is checked."""
     array = as_period(period)
-    enforce(period_rules(array))
-    return lattice_vectors(array, array.ndim)
+    return lattice_vectors(checked(array, *period_rules(array)), array.ndim)
 
 
 def period_rules(period: Float[Array, "..."]) -> Iterator[Rule]:

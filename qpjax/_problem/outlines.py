@@ -83,7 +83,7 @@ def from_segment(offset: Points, chord: Points) -> tuple[Float[Array, "..."], Fl
     `offset` runs from the start of the segment to the point.
     """
     square = chord.real**2 + chord.imag**2
-    share = namespace(offset, chord).clip((offset * chord.conj()).real / (square + 1e-300), 0, 1)
+    share = namespace(offset, chord).clip((offset * chord.conj()).real / (square + (square == 0)), 0, 1)
     return abs(offset - share * chord), share
 
 

@@ -1,13 +1,12 @@
 """An interface with corners. Nothing varies along y."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qpjax._numerics.trees import is_traced
 from qpjax._problem.arrays import Numbers, as_real, show
 from qpjax._problem.pytree import Frozen
 from qpjax._problem.report import Report
@@ -25,7 +24,7 @@ class Profile(Frozen):
 
     points: Float[Array, "corners 2"]
     report: Report | None = None
-    _period: float | None = None  # for which a ready shape was drawn, if that was concrete
+    _lattice: Float[Array, "1 2"] | None = None  # the vector for which a ready shape was drawn
 
     def __init__(self, points: Numbers) -> None:
         self._set(points=as_corners(points, 1))
@@ -75,23 +74,10 @@ class Profile(Frozen):
         return self._replace(points=as_corners(self.points + as_real(dz, "dz", 0) * np.array([0.0, 1.0]), 1))
 
     def _drawn_for(self, period: Float[Array, ""]) -> "Profile":
-        return self._replace(_period=None if is_traced(period) else float(period))
+        return self._replace(_lattice=period * np.eye(1, 2))
 
     def __repr__(self) -> str:
         return f"Profile({show(self.points)})"
-
-
-def require_period(interfaces: Iterable[object], lattice: Float[Array, "2 2"]) -> None:
-    """Raise if a ready shape was drawn for another period, with which its corners would give another shape."""
-    if is_traced(lattice):
-        return
-    period = np.linalg.norm(lattice[0])
-    for place, face in enumerate(interfaces):
-        if isinstance(face, Profile) and face._period and abs(period / face._period - 1) > 1e-9:
-            raise ValueError(
-                f"Interface {place} was drawn for the period {face._period:.12g}, but the stack's is {period:.12g}. "
-                "Give both the same; or, to keep the corners where they are, pass Profile(profile.points)."
-            )
 
 
 def as_corners(points: Numbers, least: int) -> Float[Array, "corners 2"]:

@@ -48,6 +48,13 @@ def enforce(rules: Iterable[Rule]) -> None:
                     raise ValueError(explain(subject, int(np.argmin(held))))
 
 
+def checked(value: Array, *rules: Rule) -> Array:
+    """Return a value that stands only if some rules hold. Those that are concrete raise, and the rest make it NaN."""
+    enforce(rules)
+    traced = [rule for rule in rules if is_traced(rule.subject)]
+    return value * jnp.where(all_hold(traced), 1.0, np.nan) if traced else value
+
+
 def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
     """Return whether every rule holds, in pure JAX and with no gradient."""
     with np.errstate(all="ignore"):

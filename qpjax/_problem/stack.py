@@ -1,5 +1,6 @@
 """A doubly periodic stack of layers."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import Numbers, as_count, as_list, show
+from qpjax._problem.drawn import drawn_rules
 from qpjax._problem.faces import Faces, Interface
 from qpjax._problem.gaps import faces_are_apart, is_thick
 from qpjax._problem.inclusion import Inclusion
@@ -14,10 +16,9 @@ from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
 from qpjax._problem.material import Material
 from qpjax._problem.media import Acoustic, Indices, Media, Optical, Scalar, ShearSpeeds, media_of_rods, source_rules
 from qpjax._problem.outlines import Shapes, outline_rules
-from qpjax._problem.profile import require_period
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.ridges import as_inclusions, require_ridges
-from qpjax._problem.rules import Rule, enforce, finite
+from qpjax._problem.rules import Rule, checked, enforce, finite
 
 
 class Stack(Frozen):
@@ -124,8 +125,10 @@ class Stack(Frozen):
         self._set(inclusions=as_inclusions(inclusions, media, self.incoherent))
         _require_flat_faces(self)
         if self._has_corners:
-            require_period(interfaces, self.lattice)
             require_ridges(self._shapes)
+        enforce(period_rules(period))
+        drawn = (drawn_rules(face, f"Interface {j}", self.lattice) for j, face in enumerate(interfaces))
+        self._set(period=checked(period, *itertools.chain(*drawn)))
         enforce(stack_rules(self))
         enforce(source_rules(media, 0, may_be_other=backing is None))
         return self
@@ -231,6 +234,7 @@ def stack_rules(stack: Stack) -> Iterator[Rule]:
     yield faces_are_apart(stack._faces)
     if stack._has_corners:
         yield from stack._rod_media.rules("inclusion") if stack.inclusions else ()
+        yield from (rule for rod in stack.inclusions for rule in rod._rules())
         yield from outline_rules(stack._shapes)
     yield from (is_thick(stack._faces, layer, stack.wavenumbers[layer]) for layer in stack.incoherent)
 

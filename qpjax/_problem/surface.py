@@ -37,6 +37,7 @@ class Surface(Frozen):
     sin: Float[Array, " terms"]
     smoothing_error: Float[Array, ""] | None = None
     report: Report | None = None
+    _lattice: Float[Array, "2 2"] | None = None  # for which a ready shape was drawn, if its form depends on that
 
     def __init__(
         self, z: ArrayLike = 0.0, orders: Numbers = (), cos: Numbers | None = None, sin: Numbers | None = None

@@ -79,7 +79,6 @@ def fit(
     """
     variables = Variables(params, bounds)
     x, problems = variables.start(params), Problems(build, variables)
-    problems.require_possible(x)
     resolutions = Resolutions(problems, [tol], [x])
     problems.warn_of_smoothing(x, resolutions.tol)
     with Progress("fit", None, enabled=progress) as shown:

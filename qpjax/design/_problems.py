@@ -42,17 +42,13 @@ class Problems:
     def at(self, x: Vector) -> list[Problem]:
         """Return the problems at a point, or raise a ValueError if one is impossible."""
         problems = to_numpy(self._built(x))
-        for problem in problems:
-            require_valid(*problem)
-        return problems
-
-    def require_possible(self, x: Vector) -> None:
-        """Raise for an impossible start, in the words of the constructor that was given it."""
         try:
-            self.at(x)
+            for problem in problems:
+                require_valid(*problem)
         except ValueError:
-            self._build(self.variables.params(x))
+            self._build(self.variables.params(x))  # a constructor that is given concrete values names the cause
             raise
+        return problems
 
     def warn_of_smoothing(self, x: Vector, tol: float) -> None:
         """Warn as a solve would. Only stacks that are built from concrete values know how they were smoothed."""

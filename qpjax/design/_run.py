@@ -143,7 +143,6 @@ class _Run:
         self._problems = Problems(build, self._variables)
         self._evaluator = Evaluator(self._problems, objective, limits)
         for x in self.starts:
-            self._problems.require_possible(x)
             self._evaluator.barriers(self._problems.at(x))
 
     def run(self, x: Vector, path: FilePath | None, label: str) -> Result:

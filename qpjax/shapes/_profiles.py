@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from qpjax._numerics.trees import namespace
-from qpjax._problem.arrays import as_real
+from qpjax._problem.drawn import drawn_rules
 from qpjax._problem.profile import Profile
-from qpjax._problem.rules import each, enforce, positive
-from qpjax.shapes._numbers import number, within
+from qpjax._problem.rules import checked, each
+from qpjax.shapes._numbers import length, number, within
 
 
 def lamellar(
@@ -25,13 +25,13 @@ def lamellar(
     `wall_deg` is the angle between an upright ridge's walls and the floor: below 90 it narrows toward its top.
     `slant_deg` then shears the ridge, so that its axis leans by that angle toward +x.
     """
-    depth, period, z = _length(depth, "depth"), _length(period, "period"), number(z, "z")
+    depth, period, z = length(depth, "depth"), length(period, "period"), number(z, "z")
     duty = within(duty, lambda x: (x > 0) & (x < 1), "duty", "It is a share of the period, strictly between 0 and 1.")
     slant = within(slant_deg, lambda x: abs(x) < 90, "slant_deg", "It must lie between -90 and 90.")
     taper, xp = depth / 2 * _cotangent(wall_deg, "wall_deg"), namespace(depth, period, z, duty, wall_deg, slant)
     message = "The walls are so far from upright that a ridge's top or a groove's floor has the width {value}. "
     cure = "Bring `wall_deg` nearer to 90, or `duty` nearer to 0.5, or lessen `depth`."
-    enforce([each(period * xp.minimum(duty, 1 - duty) - 2 * abs(taper), lambda width: width > 0, message + cure)])
+    taper = checked(taper, each(period * xp.minimum(duty, 1 - duty) - 2 * abs(taper), lambda w: w > 0, message + cure))
     side, up = np.array([-1, -1, 1, 1]), np.array([-1, 1, 1, -1])
     x = period / 2 + side * (duty * period / 2 - up * taper) + up * depth / 2 * xp.tan(xp.radians(slant))
     return Profile(xp.stack([x, z + depth * (up > 0)], axis=1))._drawn_for(period)
@@ -44,10 +44,10 @@ def sawtooth(
 
     Both angles are taken from the plane of the grating, inside the tooth. One above 90 gives an overhang.
     """
-    period, z = _length(period, "period"), number(z, "z")
+    period, z = length(period, "period"), number(z, "z")
     climb, fall = _cotangent(blaze_deg, "blaze_deg"), _cotangent(antiblaze_deg, "antiblaze_deg")
     message = "The two facets do not meet. `blaze_deg` and `antiblaze_deg` must sum to less than 180."
-    enforce([each(climb + fall, lambda total: total > 1e-12, message)])
+    climb = checked(climb, each(climb + fall, lambda total: total > 1e-12, message))
     depth, xp = period / (climb + fall), namespace(period, z, climb, fall)
     return Profile(xp.array([[0.0, z], [depth * climb, z + depth]]))._drawn_for(period)
 
@@ -62,9 +62,10 @@ def coating(
     """
     if not isinstance(profile, Profile):
         raise ValueError("`profile` must be a Profile. To coat a Surface, use surface.shifted(thickness).")
-    level = _length(thickness, "thickness")
-    upright = level if wall_thickness is None else _length(wall_thickness, "wall_thickness")
-    period, (x, z) = _length(period, "period"), profile.points.T
+    level = length(thickness, "thickness")
+    upright = level if wall_thickness is None else length(wall_thickness, "wall_thickness")
+    period, (x, z) = length(period, "period"), profile.points.T
+    period = checked(period, *drawn_rules(profile, "The profile", period * np.eye(2)))
     xp = namespace(profile, period, level, upright)
     corners = x / upright + 1j * (z / level)  # here the coating is 1 thick everywhere
     edges = lambda points: xp.diff(points, append=points[:1] + period / upright)
@@ -74,14 +75,8 @@ def coating(
     message = (
         "The coating is so thick that it fills a groove and swallows an edge. Make it thinner, or give its corners."
     )
-    enforce([each((edges(coated) * ahead.conj()).real, lambda length: length > 0, message)])
+    coated = checked(coated, each((edges(coated) * ahead.conj()).real, lambda edge: edge > 0, message))
     return Profile(xp.stack([coated.real * upright, coated.imag * level], axis=1))._drawn_for(period)
-
-
-def _length(value: ArrayLike, name: str) -> Float[Array, ""]:
-    length = as_real(value, name, 0)
-    enforce([positive(length, name)])
-    return length
 
 
 def _cotangent(degrees: ArrayLike, name: str) -> Float[Array, ""]:

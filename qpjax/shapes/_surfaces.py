@@ -8,11 +8,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from qpjax._numerics.fourier import grid, sample
 from qpjax._numerics.trees import namespace
 from qpjax._problem import fourier
-from qpjax._problem.arrays import Numbers, as_count, as_real
+from qpjax._problem.arrays import Numbers, as_count
 from qpjax._problem.lattice import lattice_of
-from qpjax._problem.rules import each, enforce, positive
+from qpjax._problem.rules import checked, each
 from qpjax._problem.surface import Surface
-from qpjax.shapes._numbers import number, within
+from qpjax.shapes._numbers import length, number, within
 
 _PROFILE_SAMPLES = 2048
 _LATTICE_SUM = 12  # a Gaussian summed to this index has converged over the lattice or over its reciprocal
@@ -41,10 +41,9 @@ def bumps(
     """Return a sum of round Gaussian bumps, one on each lattice point. A negative `height` gives dimples.
 
     `height` is that of a lone bump, and `width` its full width at half height, as a length. Pass the stack's
-    `period`, in any of its forms, so that the bumps are round on that lattice.
+    `period`, in any of its forms: the bumps are round on that lattice, and a stack with another refuses them.
     """
-    height, width, lattice = number(height, "height"), as_real(width, "width", 0), lattice_of(period)
-    enforce([positive(width, "width")])
+    height, width, lattice = number(height, "height"), length(width, "width"), lattice_of(period)
     xp = namespace(width, lattice)
     variance = width**2 / (8 * np.log(2))
     mean = 2 * np.pi * variance / abs(xp.linalg.det(lattice))
@@ -58,7 +57,8 @@ def bumps(
     many = fourier.half_plane(_LATTICE_SUM, _LATTICE_SUM)
     over_lattice = 1 + 2 * xp.exp(-((np.array(many) @ lattice) ** 2).sum(axis=1) / (2 * variance)).sum()
     peak = xp.maximum(over_lattice - mean, terms(many).sum())
-    return Surface(z, orders, cos=height * kept)._with_smoothing_error(abs(height * (peak - kept.sum())))
+    surface = Surface(z, orders, cos=height * kept)._replace(_lattice=lattice)
+    return surface._with_smoothing_error(abs(height * (peak - kept.sum())))
 
 
 def trapezoid(
@@ -79,7 +79,7 @@ def trapezoid(
     duty, ramp = _fraction(duty, "duty"), _fraction(ramp, "ramp")
     xp = namespace(duty, ramp)
     message = "`ramp` exceeds `duty` or 1 - `duty` by {value}, so the flanks overlap. Make `ramp` smaller."
-    enforce([each(ramp - xp.minimum(duty, 1 - duty), lambda excess: excess < 1e-15, message)])
+    ramp = checked(ramp, each(ramp - xp.minimum(duty, 1 - duty), lambda excess: excess < 1e-15, message))
     m = _ridge_orders(max_order)
     corners = xp.stack([duty - ramp, duty + ramp]) / 2
     s = xp.concatenate([np.linspace(0, 0.5, _PROFILE_SAMPLES), corners])
@@ -118,14 +118,14 @@ def rough(
     phases are random, and each depends on `seed` and its own order alone, so a higher `max_order` adds detail to
     the same surface. `smoothing_error` is taken against the surface with four times the `max_order`.
     """
-    rms, length = _not_negative(rms, "rms"), _not_negative(correlation_length, "correlation_length")
+    rms, span = _not_negative(rms, "rms"), _not_negative(correlation_length, "correlation_length")
     lattice, seed, top = lattice_of(period), as_count(seed, "seed"), fourier.as_max_order(max_order)
     if top == (0, 0):
         raise ValueError("`max_order` is 0, which leaves no roughness. Make it at least 1.")
-    xp = namespace(length, lattice)
+    xp = namespace(span, lattice)
 
     def terms(orders: fourier.Orders) -> Complex[Array, " terms"]:
-        exponent = length**2 * _wavenumbers_squared(lattice, orders) / 8
+        exponent = span**2 * _wavenumbers_squared(lattice, orders) / 8
         size = xp.exp(exponent.min() - exponent)
         return size * xp.sqrt(2 / (size**2).sum()) * _phases(seed, orders)
 
@@ -134,7 +134,8 @@ def rough(
     kept = terms(orders)
     points = grid(np.maximum(8 * np.array(finer), 1))
     error = abs(sample(np.array(many + orders), xp.concatenate([terms(many), -kept]), *points)).max()
-    return Surface(z, orders, rms * kept.real, -rms * kept.imag)._with_smoothing_error(rms * error)
+    surface = Surface(z, orders, rms * kept.real, -rms * kept.imag)._replace(_lattice=lattice)
+    return surface._with_smoothing_error(rms * error)
 
 
 def _rounded(terms: Array, sharp: tuple[Array, Array], height: ArrayLike, rounding: ArrayLike, z: ArrayLike) -> Surface:
