@@ -1,6 +1,7 @@
 """A figure with a panel for each view of a problem."""
 
 import functools
+import io
 import itertools
 import math
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import qpjax as qp
-from qpjax._io.atomic import atomic_path
+from qpjax._io.atomic import write_file
 from qpjax._io.problem_file.problem import ProblemFile
 from qpjax._io.problem_file.source import Value
 from qpjax._problem.arrays import Numbers
@@ -36,8 +37,8 @@ def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Pat
     figure = Figure(figsize=(5.5 * columns, 4 * rows), layout="constrained")  # not through pyplot, so no window opens
     for place, view in enumerate(views, start=1):
         painters[view](figure.add_subplot(rows, columns, place))
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=150)
+    figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+    write_file(path, picture.getbuffer())
 
 
 def _stronger_side(solution: qp.Solution) -> Literal["reflected", "transmitted"]:

@@ -10,21 +10,26 @@ from pathlib import Path
 from qpjax._io.text import FilePath
 
 
+def write_file(path: FilePath, data: bytes | memoryview) -> None:
+    """Write contents that are whole in memory, atomically.
+
+    No library is given the file itself. When a disk fills, HDF5 crashes, and NumPy leaves a short file in silence.
+    """
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(data)
+
+
 @contextlib.contextmanager
 def atomic_path(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces `path` if the block ends without an error.
 
-        with atomic_path("figure.png") as temporary:
-            figure.savefig(temporary)
-
-    The temporary path has the same suffix, for writers that go by it. Missing folders are made, a symbolic
-    link is written through, and a file that is replaced keeps its permissions.
+    Missing folders are made, a symbolic link is written through, and a file that is replaced keeps its permissions.
     """
     target = Path(os.path.realpath(Path(path).expanduser()))
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot write to {path}: it is a folder or a device. Give the name of a file.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".qpjax-{secrets.token_hex(8)}{Path(path).suffix}")
+    temporary = target.with_name(f".qpjax-{secrets.token_hex(8)}")
     try:
         yield temporary
         with temporary.open("rb+") as written:

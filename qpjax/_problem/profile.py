@@ -35,6 +35,9 @@ class Profile(Frozen):
         path: str | os.PathLike[str],
         tolerance: float | None = None,
         *,
+        corners: bool | None = None,
+        period: float | None = None,
+        outline: str | None = None,
         unit: str = "um",
         height_unit: str | None = None,
         lateral_unit: str | None = None,
@@ -46,17 +49,19 @@ class Profile(Frozen):
         periodic: Literal["blend", "mirror"] | None = None,
         smooth: float | None = None,
     ) -> "Profile":
-        """Read a line scan, and keep the few corners that pass within the distance `tolerance` of every sample.
+        """Read a line scan or a list of corners, and keep the few corners that pass within `tolerance` of every row.
 
-        Take a tolerance a little above the noise. The options are those of `Surface.from_file`, and `report.period`
-        is the period for the stack. A .json file from `to_file` loads as it was saved, and takes no options.
+        A scan needs a tolerance, a little above its noise, and takes the options of `Surface.from_file`. The rows
+        show which of the two they are, unless `corners` says so. A list may end on its first corner one period on;
+        otherwise give its `period`. `outline` names one interface in a file from `save_polygons`. `report.period` is
+        the period for the stack. A .json file from `to_file` loads as it was saved, and takes no options.
         """
         from qpjax._io.surfaces.prepare import Preparation
         from qpjax._io.surfaces.profiles import read_profile
         from qpjax._io.surfaces.read import Layout
 
-        layout = Layout(height_unit, lateral_unit, size, columns, channel)
-        return read_profile(path, tolerance, unit, layout, Preparation(crop, level, periodic, smooth))
+        layout = Layout(height_unit, lateral_unit, size, columns, channel, outline)
+        return read_profile(path, tolerance, corners, period, unit, layout, Preparation(crop, level, periodic, smooth))
 
     def to_file(self, path: str | os.PathLike[str]) -> None:
         """Write the corners to a .json file, without loss. `qpjax.save_polygons` writes for other programs."""

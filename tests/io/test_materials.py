@@ -99,7 +99,7 @@ def test_a_missing_k_is_zero(read):
         (TABLE.replace("500", "0"), None, "line 3.*wavelength must"),
         (TABLE + "500,2.6,0.2\n", None, "different value"),
         (TABLE.replace("500", "#DIV/0!"), None, "line 3.*first cell"),
-        (TABLE.replace("400", "about 400"), None, "line 2.*first cell"),
+        (TABLE.replace("400", "about 400"), None, "line 2.*not a number"),
         (TABLE.replace("800", "about 800"), None, "line 4.*first cell"),
         (TABLE + TABLE, None, "2 set"),
         (YAML.replace("0.2", "-0.2"), None, "line 5.*gain"),
@@ -156,3 +156,48 @@ def test_fuzzed_files_give_a_passive_index_or_a_value_error(read, sample, name):
             accepted += 1
             assert np.isfinite(index).all() and (index.imag >= 0).all(), content
     assert 0 < accepted < 600
+
+
+@pytest.mark.parametrize("title", ["n - ik", "# Gold, N = n-jk", "Convention: n − i*k"])
+@pytest.mark.parametrize("sign", ["-", ""])
+def test_a_table_that_is_said_to_be_in_n_minus_ik_keeps_its_loss(read, title, sign):
+    material = read(f"{title}\nnm,n,k\n400,2.3,{sign}0.035\n500,2.2,{sign}0.02\n600,2.1,0\n")
+    assert material.index(wavelength_um=0.5) == pytest.approx(2.2 + 0.02j, abs=1e-14)
+
+
+@pytest.mark.parametrize("k", [(-0.035, -0.02, -0.008, 1e-5), (-0.03, 0, 0, 0), (-2e-7, -1e-7, 1e-9, 1e-9)])
+@pytest.mark.parametrize("head", ["um n k", "DATA:\n  - type: tabulated nk\n    data: |"])
+def test_loss_of_the_other_sign_is_never_taken_for_noise(read, head, k):
+    with pytest.raises(ValueError, match="sign convention"):
+        read(head + "".join(f"\n        0.{4 + i} 2.1 {value}" for i, value in enumerate(k)))
+
+
+@pytest.mark.parametrize(
+    ("names", "axis"),
+    [
+        (" Mo Density=10.22\n Wavelength (nm), Delta, Beta", [13, 13.5, 14]),
+        (" Si3N4 Density=3.44\n Energy(eV), Delta, Beta", 1239.8419843320026 / np.array([13, 13.5, 14])),
+        ("E (keV)  δ  β", 1.2398419843320026 / np.array([13, 13.5, 14])),
+        ("lambda (A), 1-n, beta (absorption index)", [130, 135, 140]),
+    ],
+)
+def test_x_ray_tables_give_one_less_delta_and_beta(read, names, axis):
+    rows = zip(axis, [0.068, 0.0762, -0.01], [0.0055, 0.00644, 0.0076])
+    material = read(names + "".join(f"\n  {x}  {delta}  {beta}" for x, delta, beta in rows))
+    assert material.index(wavelength_um=0.0135) == pytest.approx(0.9238 + 0.00644j, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        ("nm,n,k", "near 1"),
+        ("nm", "near 1"),
+        ("Delta and beta of Mo against nm", "which column"),
+        ("nm,Psi,Delta", "cannot tell"),
+        ("nm,n,beta", "cannot tell"),
+        ("nm,delta (x1e-3),beta", "scale factor"),
+    ],
+)
+def test_delta_is_never_taken_for_the_index(read, names, message):
+    with pytest.raises(ValueError, match=message):
+        read(f"{names}\n13,0.068,0.0055\n14,0.085,0.0076\n")

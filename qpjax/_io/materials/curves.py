@@ -11,6 +11,7 @@ from qpjax._problem.dispersion import Formula, Table
 _WAVELENGTHS_UM = (1e-9, 1e12)
 _LARGEST_VALUE = 1e12
 _NOISE = 0.04  # in k, and up to four times that in a strong absorber
+_ZERO = 1e-14  # in a k that was computed
 _ROUNDING, _JOIN = 0.01, 0.2  # shares by which a repeated value may be off: in silence, and with a warning
 
 
@@ -21,6 +22,11 @@ class Entry(NamedTuple):
     curve: Table | Formula
     low: float
     high: float
+
+
+def is_mostly_negative(k: Float[np.ndarray, " rows"]) -> bool:
+    """Return whether the negative values of k outweigh the positive ones, as noise round zero does not."""
+    return bool(-k[k < -_ZERO].sum() > 2 * k[k > 0].sum())
 
 
 def tabulated(
@@ -46,9 +52,11 @@ def tabulated(
     )
     if quantity == "k":
         is_noise = values >= -_NOISE * np.clip(values.max(), 1, 4)
-        is_other_convention = values.max() <= 0 and (values < 0).sum() > max(len(values) / 2, 1)
-        gain = "a negative k is gain. Loss is n + ik with k > 0: change the sign of k, or mend the row."
-        require(values >= 0 if is_other_convention else is_noise, gain)
+        require(
+            values >= 0 if is_mostly_negative(values) else is_noise,
+            "a negative k is gain, or loss in the other sign convention. Loss is n + ik with k > 0: change the sign of "
+            'k, or mend the row. Or give a table the title "n - ik", if its negative k is loss.',
+        )
         if values.min() < 0:
             warn(f"{source} has k as low as {values.min():g}. That is taken for noise, and read as 0.")
             values = np.maximum(values, 0)

@@ -1,18 +1,24 @@
-"""Tables of wavelength, n and k, as people export them."""
+"""Tables of wavelength, n and k, as people export them; and for X-rays, of delta and beta."""
 
 import dataclasses
 import re
 
 import numpy as np
 
-from qpjax._io.materials.curves import Entry, tabulated
+from qpjax._io.materials.curves import Entry, is_mostly_negative, tabulated
 from qpjax._io.tables.parse import Table, parse_table, parse_tables
 from qpjax._problem.units import METRES, as_length_unit, find_length_unit, is_scaled
 
 _EV_MICROMETRES = 6.62607015e-34 * 299792458 / 1.602176634e-19 * 1e6  # h c / e, exact in the SI
+_ELECTRONVOLTS = {"eV": 1, "keV": 1000}
+_X_RAYS_UM, _LEAST_X_RAY_INDEX = 0.03, 0.4  # at shorter wavelengths, n is near 1 in every material
 _AXIS_WORDS = {"wavelength", "wavelengths", "wave", "wl", "wvl", "lambda", "lam", "λ", "energy", "wellenlänge"}
 _N_WORDS = {"n", "index", "refractive", "real", "re"}
 _K_WORDS = {"k", "kappa", "κ", "extinction", "imag", "imaginary", "im"}
+_DELTA = re.compile(r"delta|δ|decrement|\b1 ?[-−] ?n\b", re.IGNORECASE)
+_BETA = re.compile(r"beta|β", re.IGNORECASE)
+_ONE_LESS_DELTA = re.compile(r"\b1 ?[-−] ?(delta|δ)", re.IGNORECASE)
+_OTHER_SIGN = re.compile(r"\bn'? ?[-−–] ?([ij][ *·]?[kκ]|[kκ][ *·]?[ij])\b", re.IGNORECASE)
 _PERMITTIVITY = re.compile(r"\beps|ε|ϵ|permittivity|dielectric|\be_?[12]\b|\be1e2\b", re.IGNORECASE)
 _PERMITTIVITY_TITLE = re.compile(
     r"\beps(ilon)?(\b|_|[12ri])|ε|ϵ|permittivit|diele[ck]tri\w* ?(fun|[ck]onst|resp)|\be_?[12]\b|\be1e2\b",
@@ -22,7 +28,7 @@ _NAMES_THE_INDEX = re.compile(r"(?<![^\W\d_])(nk?|k|index|extinction)(?![^\W\d_]
 _ABOUT_VALUES = re.compile(
     r"\b(k|extinction( coefficient)?)( values?| is| in| units| of| times| multiplied| by)* ?[(\[]?[x×*/]? ?1\S+"
 )
-_NOT_A_WAVELENGTH = re.compile(r"wave ?number|freq|hz\b|1 ?/ ?\w?m\b|m[ ^({]*[-⁻]|\b[mk]ev\b", re.IGNORECASE)
+_NOT_A_WAVELENGTH = re.compile(r"wave ?number|freq|hz\b|1 ?/ ?\w?m\b|m[ ^({]*[-⁻]|\bmev\b", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"\W*#[A-ZÜ/0]{3,9}[!?]")
 _STATED_UNIT = re.compile(
     r"\b(?:wavelengths?|lambda|λ|energy|units?)(?:[ :=(\[/_,\"]|\b(?:in|is|are|units?)\b){1,8}([^\W\d_]+)\b(?![-^⁻/])",
@@ -31,10 +37,10 @@ _STATED_UNIT = re.compile(
 
 
 def spectral_unit(name: str) -> str:
-    """Return "eV" or the key in METRES for a unit that the user gave."""
+    """Return "eV", "keV" or the key in METRES for a unit that the user gave."""
     unit = _as_unit(name) if isinstance(name, str) else None
     if unit is None:
-        raise ValueError(f"{name!r} is not a unit of wavelength. Use one of eV, {', '.join(METRES)}.")
+        raise ValueError(f"{name!r} is not a unit of wavelength. Use one of eV, keV, {', '.join(METRES)}.")
     return unit
 
 
@@ -54,8 +60,25 @@ def table_entries(text: str, source: str, unit: str | None) -> list[Entry]:
             rows = ~np.isnan(table.values[:, [axis, column]]).all(axis=1)  # tables side by side may differ in length
             given, values = table.values[rows][:, [axis, column]].T
             wavelengths = _micrometres(given, _settled_unit(stated, unit, given, source))
+            quantity, values = _as_index(quantity, values, tables[0].header + table.header)
+            if quantity == "n" and (values[wavelengths < _X_RAYS_UM] < _LEAST_X_RAY_INDEX).any():
+                raise ValueError(
+                    f"{source} has n = {np.nanmin(values):g} for X-rays, where n is near 1. If the columns hold delta "
+                    'and beta, name them as in "energy (eV), delta, beta".'
+                )
             entries.append(tabulated(quantity, wavelengths, values, table.lines[rows], source))
     return entries
+
+
+def _as_index(quantity: str, values: np.ndarray, header: tuple[str, ...]) -> tuple[str, np.ndarray]:
+    """Return a column as the n or the k of n + ik."""
+    if quantity == "delta":
+        return "n", 1 - values
+    if quantity == "n":
+        return "n", values
+    # Under the title n - ik, some list k, which is positive, and some the imaginary part.
+    has_other_sign = is_mostly_negative(values) and any(_OTHER_SIGN.search(line[:500]) for line in header)
+    return "k", 0 - values if has_other_sign else values
 
 
 def _require_no_lost_row(text: str, tables: list[Table], source: str) -> None:
@@ -81,7 +104,8 @@ def _tidied(table: Table) -> Table:
 
 
 def _as_unit(word: str) -> str | None:
-    return "eV" if word.strip(' \t()[]",;#').lower() == "ev" else as_length_unit(word.strip(",;#\t "))
+    energies = (unit for unit in _ELECTRONVOLTS if word.strip(' \t()[]",;#').lower() == unit.lower())
+    return next(energies, None) or as_length_unit(word.strip(",;#\t "))
 
 
 def _words(label: str) -> set[str]:
@@ -89,16 +113,20 @@ def _words(label: str) -> set[str]:
 
 
 def _label_unit(label: str) -> str | None:
-    return "eV" if "ev" in _words(label) else find_length_unit(label)
+    return next((unit for unit in _ELECTRONVOLTS if unit.lower() in _words(label)), None) or find_length_unit(label)
 
 
 def _role(label: str) -> str | None:
-    """Return "axis", "n" or "k" for a column's name, or None if it is something else."""
+    """Return "axis", "n", "k", "delta" or "beta" for a column's name, or None if it is something else."""
     words = _words(label)
     if _PERMITTIVITY.search(label) or _NOT_A_WAVELENGTH.search(label) or {"n", "k"} <= words:
         return None
     if words & _AXIS_WORDS:
         return "axis"
+    if _ONE_LESS_DELTA.search(label):
+        return "n"
+    if bool(_DELTA.search(label)) != bool(_BETA.search(label)):
+        return "delta" if _DELTA.search(label) else "beta"
     if words & _K_WORDS:
         return "k"
     if words & _N_WORDS:
@@ -109,16 +137,16 @@ def _role(label: str) -> str | None:
 def _is_title(labels: tuple[str, ...]) -> bool:
     """Tell the columns' names from a title that has one word a column, such as "Wavelength in nm"."""
     roles = [_role(label) for label in labels]
-    if not any(roles) or "n" in roles or "k" in roles:
+    if not any(roles) or {"n", "k", "delta", "beta"} & set(roles):
         return False
     is_phrase = all(label.lower() == "in" or _as_unit(label) for label in labels[1:])
     return is_phrase or (roles[0] is None and not _NOT_A_WAVELENGTH.search(labels[0]))
 
 
 def _columns(table: Table, source: str) -> dict[str, tuple[int, int]]:
-    """Return for n, for k or for both the place of its wavelengths, and its own."""
+    """Return for each quantity the place of its wavelengths, and its own."""
     width, roles = table.values.shape[1], [_role(label) for label in table.labels]
-    cure = 'Name the columns as in "wavelength (nm), n, k", and leave out the others.'
+    cure = 'Name the columns as in "wavelength (nm), n, k" or "energy (eV), delta, beta", and leave out the others.'
     _require_plain_indices(table, roles, source, cure)
     if not any(roles):
         if width not in (2, 3) or any(map(_NOT_A_WAVELENGTH.search, table.labels)):
@@ -128,11 +156,12 @@ def _columns(table: Table, source: str) -> dict[str, tuple[int, int]]:
         roles[0] = "axis"
     if roles in (["axis", "n", "axis", "k"], ["axis", "k", "axis", "n"]):
         return {str(roles[column]): (column - 1, column) for column in (1, 3)}
-    found = [quantity for quantity in "nk" if quantity in roles]
+    is_x_ray = {"delta", "beta"} <= set(roles) and not {"n", "k"} <= set(roles)
+    found = [quantity for quantity in (("delta", "beta") if is_x_ray else "nk") if quantity in roles]
     # A column with another name may be the missing k under a name that we do not know, so it cannot be passed over.
-    is_clear = "axis" in roles and (len(found) == 2 or (found and None not in roles))
+    is_clear = "axis" in roles and (len(found) == 2 or (found and set(roles) == {"axis", *found}))
     axis_units = [_label_unit(label) for label, role in zip(table.labels, roles) if role == "axis"]
-    if not is_clear or max(roles.count("n"), roles.count("k")) > 1 or len(set(axis_units)) < len(axis_units):
+    if not is_clear or max(map(roles.count, found)) > 1 or len(set(axis_units)) < len(axis_units):
         raise ValueError(f"{source}: cannot tell wavelength, n and k from the columns {table.labels[:8]}. {cure}")
     return {quantity: (roles.index("axis"), roles.index(quantity)) for quantity in found}
 
@@ -143,7 +172,9 @@ def _require_plain_indices(table: Table, roles: list[str | None], source: str, c
     names_the_index = any(_NAMES_THE_INDEX.search(line) for line in table.labels or lines[-1:])
     if not names_the_index and any(map(_PERMITTIVITY_TITLE.search, lines)):
         raise ValueError(f"{source} seems to hold permittivities. Convert them by n + ik = sqrt(eps). {cure}")
-    names = [label for label, role in zip(table.labels, roles) if role in ("n", "k")]
+    if not any(roles) and any(_DELTA.search(line) and _BETA.search(line) for line in lines):
+        raise ValueError(f"{source} speaks of delta and beta, but does not say which column is which. {cure}")
+    names = [label for label, role in zip(table.labels, roles) if role not in ("axis", None)]
     for text in [*names, *(found[0] for line in lines if (found := _ABOUT_VALUES.search(line)))]:
         if is_scaled(text):
             raise ValueError(f"{source}: {text!r} has a scale factor. Save n and k as they are, with no factor. {cure}")
@@ -176,4 +207,6 @@ def _settled_unit(stated: str | None, given: str | None, values: np.ndarray, sou
 
 
 def _micrometres(values: np.ndarray, unit: str) -> np.ndarray:
-    return _EV_MICROMETRES / values if unit == "eV" else values * (METRES[unit] / METRES["um"])
+    if unit in _ELECTRONVOLTS:
+        return _EV_MICROMETRES / (values * _ELECTRONVOLTS[unit])
+    return values * (METRES[unit] / METRES["um"])

@@ -20,6 +20,7 @@ _SHAPES = ("flat", "fourier", "conformal", "file", "profile", *shapes.__all__)
 _WHOLE = ("order", "orders", "max_order", "seed")  # static, so no parameter may stand for them
 _FILE_OPTIONS = {"height_unit": str, "lateral_unit": str, "level": bool, "periodic": str}
 _FILE_OPTIONS |= dict.fromkeys(("size", "columns", "channel", "crop", "smooth"), object)
+_PROFILE_OPTIONS = {"tolerance": object, "corners": bool, "period": object, "outline": str}
 _SAME_PERIOD = 1e-3
 
 
@@ -124,7 +125,7 @@ def _is_measured(face: Table) -> bool:
 
 def _measured(face: Table, unit: str) -> Interface:
     is_profile = face.data["shape"] == "profile"
-    kinds = _FILE_OPTIONS | {"tolerance" if is_profile else "max_order": object}
+    kinds = _FILE_OPTIONS | (_PROFILE_OPTIONS if is_profile else {"max_order": object})
     name = face.allow("shape", "z", "file", *kinds).get("file", str)
     options = {key: face.get(key, kind) for key, kind in kinds.items() if key in face}
     if not name.lower().endswith(".json"):  # a saved surface is in the stack's unit already

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qpjax._io.atomic import atomic_path
+from qpjax._io.atomic import write_file
 from qpjax._io.text import FilePath, read_text
 from qpjax._problem.faces import Interface
 from qpjax._problem.profile import Profile
@@ -37,8 +37,7 @@ def write_stored(path: FilePath, kind: str, record: dict[str, Json], version: in
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > MAX_BYTES:
         raise ValueError(f"{path} would pass the limit of {MAX_BYTES // 2**20} MiB. Keep fewer terms.")
-    with atomic_path(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    write_file(path, text.encode())
 
 
 def _listed(value: Json) -> Json:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qpjax._io.atomic import atomic_path
+from qpjax._io.atomic import write_file
 from qpjax._io.stored.dataset import ADDED_DIMENSIONS, INNER_DIMENSIONS, ORDERS
 from qpjax._io.text import FilePath
 
@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 SUFFIXES = (".nc", ".csv")
 
 # What a spreadsheet would take for a formula, a number, a date, an error or a truth value.
-_NOT_READ_AS_TEXT = re.compile(r"\s*([-=+@#'$(.\d]|(true|false)\s*$|[a-z]{3,9}[-/ ]\d+$)", re.IGNORECASE)
+_NOT_READ_AS_TEXT = re.compile(r"[\s\"]*([-=+@#'$(.\d]|(true|false)\s*$|[a-z]{3,9}[-/ ]\d+$)", re.IGNORECASE)
+# A spreadsheet that splits on semicolons or tabs does not see our quotes, so each piece of a text may be a cell there.
+_PIECE = re.compile(r"[^;\t\r\n]+")
 
 
 def save_sweep(path: FilePath, dataset: "xarray.Dataset") -> None:
@@ -29,18 +31,16 @@ def save_sweep(path: FilePath, dataset: "xarray.Dataset") -> None:
 
     A .nc file is netCDF, which `xarray.load_dataset` reads back. A .csv file has a row for each
     point, and a column for each number, layer and order. Text that a spreadsheet would take for a
-    formula, a number or a date gets an apostrophe in front.
+    formula, a number or a date gets an apostrophe in front, also after a semicolon, a tab or a line end.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise ValueError(f"Cannot tell a format from the name {path}. End it with {' or '.join(SUFFIXES)}.")
-    with atomic_path(path) as temporary:
-        if suffix == ".nc":
-            dataset.to_netcdf(temporary, engine="h5netcdf")
-        else:
-            text = _as_csv(dataset)
-            # Without the mark, Excel misreads any letter beyond ASCII.
-            temporary.write_text(text, encoding="ascii" if text.isascii() else "utf-8-sig", newline="")
+    if suffix == ".nc":
+        return write_file(path, dataset.to_netcdf(engine="h5netcdf"))
+    text = _as_csv(dataset)
+    # Without the mark, Excel misreads any letter beyond ASCII.
+    write_file(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
 def _as_csv(dataset: "xarray.Dataset") -> str:
@@ -71,5 +71,5 @@ def _has_content(name: str, column: np.ndarray) -> bool:
 
 def _cell(value: object) -> object:
     if isinstance(value, str):
-        return "'" + value if _NOT_READ_AS_TEXT.match(value) else value
+        return _PIECE.sub(lambda piece: "'" * bool(_NOT_READ_AS_TEXT.match(piece[0])) + piece[0], value)
     return "" if value != value else value

@@ -1,12 +1,13 @@
 """Writing one period of heights for other programs: as a matrix, as XYZ points, or as a solid in STL."""
 
+import io
 import struct
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
-from qpjax._io.atomic import atomic_path
+from qpjax._io.atomic import write_file
 from qpjax._io.stored.envelope import SURFACE, is_stored, record_of_face, write_stored
 from qpjax._io.surfaces.scan import Heights
 from qpjax._io.text import FilePath
@@ -59,19 +60,20 @@ def _write_heights(
     suffix, unit = Path(path).suffix.lower(), length_unit(unit)
     if suffix not in _SUFFIXES:
         raise ValueError(f"The suffix of {path} names no format. Use .json, {', '.join(_SUFFIXES)}.")
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        if suffix == ".npy":
-            np.save(file, heights)
-        elif suffix in (".txt", ".csv"):
-            header = _matrix_header(lattice, unit)
-            np.savetxt(file, heights, fmt="%.17g", delimiter="," if suffix == ".csv" else "\t", header=header)
-        elif lattice is None:
-            raise ValueError(f"{path} needs the size of the cell. Give `period`, as for the stack.")
-        elif suffix == ".xyz":
-            points = _points(heights, lattice, heights.shape).reshape(-1, 3)
-            np.savetxt(file, points, fmt="%.13g", header=f"x ({unit})  y ({unit})  z ({unit})")
-        else:
-            file.write(_stl(_solid(heights, lattice, thickness), unit))
+    file = io.BytesIO()
+    if suffix == ".npy":
+        np.save(file, heights)
+    elif suffix in (".txt", ".csv"):
+        header = _matrix_header(lattice, unit)
+        np.savetxt(file, heights, fmt="%.17g", delimiter="," if suffix == ".csv" else "\t", header=header)
+    elif lattice is None:
+        raise ValueError(f"{path} needs the size of the cell. Give `period`, as for the stack.")
+    elif suffix == ".xyz":
+        points = _points(heights, lattice, heights.shape).reshape(-1, 3)
+        np.savetxt(file, points, fmt="%.13g", header=f"x ({unit})  y ({unit})  z ({unit})")
+    else:
+        file.write(_stl(_solid(heights, lattice, thickness), unit))
+    write_file(path, file.getbuffer())
 
 
 def _matrix_header(lattice: Lattice | None, unit: str) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qpjax._io.surfaces.scan import Scan, from_line, require_few_points
+from qpjax._io.surfaces.scan import Scan, require_few_points
 from qpjax._problem.units import as_length_unit
 
 if TYPE_CHECKING:
@@ -77,6 +77,6 @@ def _read_channel(channel: "ChannelInfo", kind: str, source: str) -> Scan:
         steps = np.ravel(topography.pixel_size).tolist()
         scan = Scan(heights.reshape(len(heights), -1), (steps[0], steps[-1]) if has_size else None)
     else:
-        scan = from_line(np.asarray(topography.positions(), float), heights, source)
+        scan = Scan(heights[:, None], positions=np.asarray(topography.positions(), float))
     unit = topography.unit and (as_length_unit(topography.unit) or topography.unit)
     return dataclasses.replace(scan, lateral_unit=unit, height_unit=unit, notes=scan.notes + notes)

@@ -1,11 +1,13 @@
-"""Writing the cross-section of ridges for other programs: as a table, or as a drawing in DXF."""
+"""The cross-section of ridges for other programs: as a table, which can be read again, or as a drawing in DXF."""
 
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from qpjax._io.atomic import atomic_path
+from qpjax._io.atomic import write_file
+from qpjax._io.tables.parse import Table
 from qpjax._io.text import FilePath
 from qpjax._numerics.trees import is_traced, to_numpy
 from qpjax._problem.drawing import Line, line_of_face, line_of_rod
@@ -45,8 +47,42 @@ def save_polygons(path: FilePath, stack: Stack) -> None:
             else:
                 groups += [(0, "CIRCLE"), (8, name), *zip((10, 20, 40), rod.circle.tolist())]
         lines = [f"{code:>3}\n{value}" for code, value in [*groups, (0, "ENDSEC"), (0, "EOF")]]
-    with atomic_path(path) as temporary:
-        temporary.write_text("\n".join(lines) + "\n", encoding="ascii")
+    write_file(path, "".join(f"{line}\n" for line in lines).encode())
+
+
+def one_outline(table: Table, text: str, wanted: str | None, source: str) -> tuple[Table, str | None]:
+    """Return the rows of one outline and its name, or the whole table and None if no column is named `outline`.
+
+    Unless one is `wanted`, it is the only interface, or the only one that is not flat.
+    """
+    cells = table.dialect._replace(notes=()).cells
+    places = [i for line in table.header[-3:] for i, cell in enumerate(cells(line)) if _is_outline(cell)]
+    if not places:
+        if wanted is not None:
+            raise ValueError(f"{source} has no column of outlines. Leave `outline` out.")
+        return table, None
+    lines = text.split("\n")
+    names = np.array([[*cells(lines[number - 1])[places[0] :], ""][0].strip() for number in table.lines])
+    if (unnamed := (names == "") & ~np.isnan(table.values).all(axis=1)).any():
+        raise ValueError(f"{source}, line {table.lines[unnamed][0]}: this row names no outline. Fill that in.")
+    kept = [i for i in range(table.values.shape[1]) if not (table.labels and _is_outline(table.labels[i]))]
+    known = list(dict.fromkeys(filter(None, names.tolist())))
+    faces = [name for name in known if not name.lower().startswith("inclusion")]
+    curved = [name for name in faces if np.ptp(table.values[names == name][:, kept], axis=0).all()]
+    chosen = (curved or faces) if wanted is None else [name for name in known if name == str(wanted)]
+    if len(chosen) != 1:
+        raise ValueError(
+            f"{source} holds the outlines {', '.join(known[:20])}. Name one interface with `outline`, in "
+            "Profile.from_file."
+        )
+    rows, labels = names == chosen[0], tuple(label for label in table.labels if not _is_outline(label))
+    return dataclasses.replace(
+        table, labels=labels, values=table.values[rows][:, kept], lines=table.lines[rows]
+    ), chosen[0]
+
+
+def _is_outline(label: str) -> bool:
+    return label.strip("# ").lower() == "outline"
 
 
 def _polyline(layer: str, line: Line, is_closed: bool) -> Iterator[Group]:

@@ -23,6 +23,10 @@ class Preparation(NamedTuple):
     periodic: str | None
     smooth: float | None
 
+    @property
+    def is_wanted(self) -> bool:
+        return any(step is not None and step is not False for step in self)
+
 
 def prepare(scan: Scan, source: str, unit: str, preparation: Preparation) -> tuple[Heights, Report]:
     """Return one period of heights: cropping, filling, levelling, closing the seam and smoothing, in that order."""

@@ -10,10 +10,12 @@ import numpy as np
 
 from qpjax._accuracy.errors import warn
 from qpjax._io.stored.envelope import SURFACE, is_stored, reading_stored, surface_from
+from qpjax._io.surfaces.corners import FEWEST_SAMPLES, has_equal_steps, lists_corners
 from qpjax._io.surfaces.header import require_plain_sizes
 from qpjax._io.surfaces.instruments import is_instrument_file, read_instrument
+from qpjax._io.surfaces.polygons import one_outline
 from qpjax._io.surfaces.prepare import Preparation, prepare, sized
-from qpjax._io.surfaces.scan import Scan, require_few_points
+from qpjax._io.surfaces.scan import Scan, evenly_spaced, require_few_points
 from qpjax._io.surfaces.table import Columns, from_table
 from qpjax._io.tables.parse import Table, parse_table
 from qpjax._io.text import FilePath, checked_size, read_text
@@ -33,6 +35,7 @@ class Layout(NamedTuple):
     size: float | tuple[float, float] | None
     columns: Columns
     channel: str | int | None
+    outline: str | None = None
 
 
 def read_surface(
@@ -42,7 +45,16 @@ def read_surface(
         require_no_options(path, "surface", unit, (max_order, *layout, *preparation))
         with reading_stored(path, SURFACE) as record:
             return surface_from(record)
-    scan = read_scan(path, length_unit(unit), layout)
+    scan = read_scan(path, layout)
+    if (x := scan.positions) is not None and lists_corners(scan, np.inf):
+        if not has_equal_steps(x) or (scan.outline and len(x) < FEWEST_SAMPLES):
+            raise ValueError(
+                f"{path} lists corners: its positions are too few or too uneven for a scan, or do not rise or fall "
+                "throughout. Read it with Profile.from_file, or give heights at even steps."
+            )
+        if scan.outline:  # of a smooth face, which ends on its first point
+            scan = dataclasses.replace(scan, heights=scan.heights[:-1], positions=x[:-1])
+    scan = in_unit(evenly_spaced(scan, str(path)), unit, layout, str(path))
     if max_order is None:
         raise ValueError(f"{path} holds samples. Say how many Fourier orders to keep, as in max_order=8.")
     heights, report = prepare(sized(scan, layout.size), str(path), unit, preparation)
@@ -56,35 +68,43 @@ def require_no_options(path: FilePath, kind: str, unit: str, options: tuple[obje
         raise ValueError(f"{path} holds a finished {kind}, which loads as saved. Leave out the options.")
 
 
-def read_scan(path: FilePath, unit: str, layout: Layout) -> Scan:
-    """Return the file's scan with all lengths in `unit`. The layout's two units overrule the file's."""
-    file, source, (height_unit, lateral_unit, size, columns, channel) = Path(path).expanduser(), str(path), layout
-    header: tuple[str, ...] = ()
+def read_scan(path: FilePath, layout: Layout) -> Scan:
+    """Return the file's heights, in its own units."""
+    file, source = Path(path).expanduser(), str(path)
     if file.is_file() and is_instrument_file(file):
-        scan = read_instrument(checked_size(path, MAX_BINARY_BYTES), channel)
-    elif channel is not None:
+        return read_instrument(checked_size(path, MAX_BINARY_BYTES), layout.channel)
+    if layout.channel is not None:
         raise ValueError(f"{path} is a table, which has no channels. Leave `channel` out, or pick with `columns`.")
-    elif file.suffix.lower() == ".npy":
-        scan = from_table(_read_npy(checked_size(path, MAX_BINARY_BYTES)), columns, source)
-    else:
-        table = parse_table(read_text(path), source)
-        require_few_points(table.values.size, source)
-        if size is None:
-            require_plain_sizes(table.header, table.decimal, source)
-        scan, header = from_table(table, columns, source), table.header
-    lateral = scan.lateral_unit if lateral_unit is None else length_unit(lateral_unit)
-    height = scan.height_unit if height_unit is None else length_unit(height_unit)
-    if height is None and (lateral is None or scan.steps is None):
-        _require_no_mention_of_units(header, source)
+    if file.suffix.lower() == ".npy":
+        return from_table(_read_npy(checked_size(path, MAX_BINARY_BYTES)), layout.columns, source)
+    text = read_text(path)
+    table, outline = one_outline(parse_table(text, source), text, layout.outline, source)
+    require_few_points(table.values.size, source)
+    if layout.size is None:
+        require_plain_sizes(table.header, table.dialect.decimal, source)
+    scan = from_table(table, layout.columns, source)
+    return dataclasses.replace(scan, outline=outline, notes=scan.notes + (f"outline {outline}",) * bool(outline))
+
+
+def in_unit(scan: Scan, unit: str, layout: Layout, source: str) -> Scan:
+    """Return the scan with all lengths in `unit`. The layout's two units overrule the file's."""
+    unit, is_placed = length_unit(unit), scan.steps is not None or scan.positions is not None
+    lateral = scan.lateral_unit if layout.lateral_unit is None else length_unit(layout.lateral_unit)
+    height = scan.height_unit if layout.height_unit is None else length_unit(layout.height_unit)
+    if height is None and (lateral is None or not is_placed):
+        _require_no_mention_of_units(scan.header, source)
         _warn_if_in_metres(scan, unit, source)
         return dataclasses.replace(scan, notes=(*scan.notes, f"no unit is stated, so the numbers are taken as {unit}"))
     heights = scan.heights * _factor(height, unit, "height", source)
     scan = dataclasses.replace(scan, heights=heights, notes=(*scan.notes, f"heights read in {height}"))
-    if scan.steps is None:
+    if not is_placed:
         return scan
     factor = _factor(lateral, unit, "lateral", source)
-    steps, origin = ((a * factor, b * factor) for a, b in (scan.steps, scan.origin))
-    return dataclasses.replace(scan, steps=steps, origin=origin, notes=(*scan.notes, f"positions read in {lateral}"))
+    steps = scan.steps and (scan.steps[0] * factor, scan.steps[1] * factor)
+    origin = scan.origin[0] * factor, scan.origin[1] * factor
+    positions = None if scan.positions is None else scan.positions * factor
+    notes = (*scan.notes, f"positions read in {lateral}")
+    return dataclasses.replace(scan, steps=steps, origin=origin, positions=positions, notes=notes)
 
 
 def _factor(stated: str | None, unit: str, kind: str, source: str) -> float:

@@ -1,4 +1,4 @@
-"""Heights on an even grid, as every reader of measured surfaces returns them, and the way there from points."""
+"""Heights as every reader of measured surfaces returns them, and the way from points to an even grid."""
 
 import dataclasses
 
@@ -12,7 +12,10 @@ MAX_POINTS = 4096**2
 
 @dataclasses.dataclass(frozen=True)
 class Scan:
-    """`heights[i, j]` lies at `origin + (i, j) * steps`. A line scan has one column."""
+    """`heights[i, j]` lies at `origin + (i, j) * steps`. A line has one column.
+
+    A line with `positions` is still as the file lists it, and has no steps until `evenly_spaced` gives it some.
+    """
 
     heights: Heights  # NaN where missing
     steps: tuple[float, float] | None = None  # None if the file gives no lateral size
@@ -20,6 +23,9 @@ class Scan:
     lateral_unit: str | None = None
     height_unit: str | None = None
     notes: tuple[str, ...] = ()  # for the report
+    positions: Float[np.ndarray, " rows"] | None = None
+    header: tuple[str, ...] = ()  # the file's text above the numbers
+    outline: str | None = None  # the line's name, in a file of `save_polygons`
 
 
 def require_few_points(count: int, source: str) -> None:
@@ -28,25 +34,31 @@ def require_few_points(count: int, source: str) -> None:
         raise ValueError(f"{source} has {count:,} points, and the limit is {MAX_POINTS:,}. Use fewer points.")
 
 
-def from_line(x: Float[np.ndarray, " points"], z: Float[np.ndarray, " points"], source: str) -> Scan:
-    """Return the line scan through heights `z` at positions `x`, which rise or fall throughout."""
+def evenly_spaced(scan: Scan, source: str) -> Scan:
+    """Return the scan on an even grid. Its positions, if it has any, must rise or fall throughout."""
+    if (x := scan.positions) is None:
+        return scan
     direction = np.sign(x[-1] - x[0]) or 1.0
     wrong = np.flatnonzero(np.diff(x) * direction <= 0)
     if wrong.size:
         raise ValueError(
             f"{source}: position {x[wrong[0] + 1]:g} follows {x[wrong[0]]:g}, but the positions of a line scan must "
             "rise or fall throughout. Sort them and remove repeats, or say with `columns` which columns to read. "
-            "If this is one column with decimal commas, change them to points."
+            "If this is one column with decimal commas, change them to points. If the rows are corners, use "
+            "Profile.from_file with corners=True."
         )
     order = np.argsort(x)
-    return _on_even_grid([x[order], np.zeros(1)], z[order, None], source)
+    even = _on_even_grid([x[order], np.zeros(1)], scan.heights[order], source)
+    return dataclasses.replace(
+        scan, heights=even.heights, steps=even.steps, origin=even.origin, notes=scan.notes + even.notes, positions=None
+    )
 
 
 def from_points(points: Float[np.ndarray, "points 3"], source: str) -> Scan:
     """Return the map through (x, y, z) points, which lie on a grid in any order. Absent points become NaN."""
     (x, i), (y, j) = _grid_lines(points[:, 0]), _grid_lines(points[:, 1])
     if len(x) == 1 or len(y) == 1:
-        return from_line(points[:, int(len(x) == 1)], points[:, 2], source)
+        return Scan(points[:, 2:], positions=points[:, int(len(x) == 1)])
     if len(x) * len(y) > 2 * len(points):
         raise ValueError(
             f"{source}: its {len(points)} points have {len(x)} values of x and {len(y)} of y, so they do not fill a "

@@ -11,7 +11,8 @@ from jaxtyping import Float
 
 from qpjax._accuracy.errors import warn
 from qpjax._io.surfaces import header
-from qpjax._io.surfaces.scan import Heights, Scan, even_step, from_line, from_points
+from qpjax._io.surfaces.corners import lists_corners
+from qpjax._io.surfaces.scan import Heights, Scan, even_step, from_points
 from qpjax._io.tables.parse import Table
 from qpjax._problem.units import METRES, find_length_unit, is_scaled
 
@@ -25,7 +26,7 @@ _OUTLIER = 1e3  # times the range of all other heights
 
 def from_table(table: Table, columns: Columns, source: str) -> Scan:
     """Return the scan in a matrix of heights, or in columns (z,), (x, z) or (x, y, z)."""
-    table, notes = _without_numbering(table) if not isinstance(columns, str) else (table, ())
+    table, notes = _without_numbering(table, source) if not isinstance(columns, str) else (table, ())
     values = np.where(abs(table.values) > _LARGEST, np.nan, table.values)
     entries = header.parse_header(table.header)
     chosen = _guess_columns(values, table.labels, source) if columns is None else _checked(columns, values, source)
@@ -39,20 +40,27 @@ def from_table(table: Table, columns: Columns, source: str) -> Scan:
         scan = _from_matrix(values[:, chosen] if chosen else values, entries, source)
         if columns is None and scan.heights.shape[1] == 1:
             _require_no_map(scan.heights[:, 0], table.header, source)
-    scan = dataclasses.replace(scan, heights=_without_markers(scan.heights, source), notes=notes + scan.notes)
+    heights = _without_markers(scan.heights, source)
+    scan = dataclasses.replace(scan, heights=heights, notes=notes + scan.notes, header=table.header)
     return _with_height_unit(scan, entries, labels[-1] if labels else "", source)
 
 
-def _without_numbering(table: Table) -> tuple[Table, tuple[str, ...]]:
+def _without_numbering(table: Table, source: str) -> tuple[Table, tuple[str, ...]]:
     """Return the table without a first row 0, 1, 2, ..., as pandas names columns, and without its numbers of rows."""
     counts = lambda line: len(line) > 0 and line[0] in (0, 1) and np.array_equal(line - line[0], np.arange(len(line)))
     has_index = len(table.values) > 2 and np.isnan(table.values[0, 0]) and counts(table.values[1:, 0])
     names, below = table.values[0, int(has_index) :], table.values[1:, int(has_index) :]
     if table.labels or len(below) < 2 or not counts(names) or (len(names) > 3 and even_step(below[0])):
         return table, ()
-    # Two numbers may well be a first point, unless the positions then start again.
-    if not (has_index or len(names) > 2 or (len(names) == 2 and below[0, 0] <= names[0] < below[1, 0])):
-        return table, ()
+    # Two numbers may well be a first point, unless a scan then starts again.
+    if not has_index and len(names) < 3:
+        if len(names) == 2 and lists_corners(Scan(below[:, 1:], positions=below[:, 0]), np.inf):
+            raise ValueError(
+                f"{source}, line {table.lines[0]}: this row may be a corner, or may number the columns. Start the "
+                'file with names for the columns, as in "x, z".'
+            )
+        if not (len(names) == 2 and below[0, 0] <= names[0] < below[1, 0]):
+            return table, ()
     return dataclasses.replace(table, values=below, lines=table.lines[1:]), ("the first row only numbers the columns",)
 
 
@@ -139,7 +147,7 @@ def _from_columns(points: Float[np.ndarray, "points axes"], labels: list[str], t
     units = [_label_unit(label) for label in labels[:-1]]
     if len(units) == 2 and units[0] in METRES and units[1] in METRES:
         points = points * [1, METRES[str(units[1])] / METRES[str(units[0])], 1]
-    scan = from_points(points, source) if points.shape[1] == 3 else from_line(points[:, 0], points[:, 1], source)
+    scan = from_points(points, source) if points.shape[1] == 3 else Scan(points[:, 1:], positions=points[:, 0])
     return dataclasses.replace(scan, lateral_unit=next(filter(None, units), None))
 
 

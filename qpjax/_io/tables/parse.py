@@ -34,7 +34,7 @@ class Table:
     labels: tuple[str, ...]  # one a column, with a row of units joined on; () if the columns have no names
     values: Float[np.ndarray, "rows columns"]  # NaN where missing, never infinite
     lines: Int[np.ndarray, " rows"]  # each row's line in the file, from 1, for messages
-    decimal: str = "."
+    dialect: Dialect = Dialect(None, ".")
 
 
 @dataclasses.dataclass
@@ -144,7 +144,7 @@ def _finish(block: _Block, lines: list[str], dialect: Dialect, source: str) -> T
         raise ValueError(f"{source}, line {numbers[0]}: this row has no numbers. Remove it.")
     if len(used) > 4:
         used = np.arange(used[0], used[-1] + 1)
-    return Table(tuple(block.header), _labels(block.header, dialect, used), values[:, used], numbers, dialect.decimal)
+    return Table(tuple(block.header), _labels(block.header, dialect, used), values[:, used], numbers, dialect)
 
 
 def _require_whole_first_row(block: _Block, lines: list[str], dialect: Dialect, source: str) -> None:
@@ -156,6 +156,15 @@ def _require_whole_first_row(block: _Block, lines: list[str], dialect: Dialect, 
     words = [cell for cell in cells if 2 * len(re.findall(r"[-+.,\d]", cell)) < len(cell)]
     starts_as_row = dialect.number(cells[0]) is not None and len(cells) >= block.widths[0]
     is_like_a_row = starts_as_row and len(words) == 1 and (len(cells) > 2 or dialect.separator)
+    is_like_a_row = (
+        is_like_a_row
+        or (
+            len(cells) == block.widths[0] > 1
+            and len(block.header) > 1  # so it stands under the names
+            and bool(re.search(r"\d", cells[0]))
+            and dialect.numbers(cells[1:]) is not None
+        )
+    )
     if is_like_a_row or (not words and any(dialect.number(cell) is not None for cell in cells)):
         raise ValueError(
             f"{source}, line {lines.index(line) + 1}: {line[:60]!r} looks like a row with a cell that is not a number. "
@@ -190,7 +199,8 @@ def _rectangle(
 def _labels(header: list[str], dialect: Dialect, used: Int[np.ndarray, " columns"]) -> tuple[str, ...]:
     """Return the names of the columns, from the nearest line above that has one for each."""
     rows = [row for line in header[-3:] if (row := _split_labels(line, dialect, used))]
-    if len(rows) > 1 and any(as_length_unit(cell) or cell.strip("()[]").lower() == "ev" for cell in rows[-1]):
+    last = {cell.strip("()[]").lower() for cell in rows[-1]} if len(rows) > 1 else set()
+    if (any(map(as_length_unit, last)) or last & {"ev", "kev"}) and not last & {"n", "k", "delta", "beta"}:
         return tuple(f"{name} {unit}".strip() for name, unit in zip(rows[-2], rows[-1]))
     return rows[-1] if rows else ()
 
@@ -203,7 +213,7 @@ def _split_labels(line: str, dialect: Dialect, used: Int[np.ndarray, " columns"]
         if sum(map(bool, names)) >= min(2, len(used)) or any(map(as_length_unit, names)):
             return names
     # Names hold spaces of their own, so try the surer separators first. A unit stays with its name.
-    units = r"(?![(\[/]|in\s|(?:[nuµμmc]m|eV|microns?)\b)(?<!/ )(?<!\sin )"
+    units = r"(?![(\[/]|in\s|(?:[nuµμmc]m|k?eV|microns?)\b)(?<!/ )(?<!\sin )"
     for pattern in (r'"\s+"', r"[\t;,|]", r"\s{2,}", r"\s+" + units + r"(?=\S)", r"\s+"):
         names = tuple(name.strip(' "') for name in re.split(pattern, line.strip()) if name.strip(' "'))
         if len(names) == len(used):
