@@ -13,28 +13,27 @@ from qpjax._solution.fields.places import waves_at
 from qpjax._solver.coupled import crystal_fields, to_cartesian
 from qpjax._solver.model import Model
 from qpjax._solver.physics import own_axes
-from qpjax._solver.sections.flat import generators_of
+from qpjax._solver.sections.flat import admittances_of, generators_of
 from qpjax._solver.sections.joining import Traces
 
 
-def _power_waves(model: Model, traces: Traces) -> Complex[Array, "2 faces modes 2 1"]:
-    """Return the upward and the downward waves on every face."""
+def _states(model: Model, traces: Traces) -> Complex[Array, "2 faces modes 2 1"]:
+    """Return U and W on every face."""
     state = traces[:, :2]
     if model.layout.crystals:
         cos, sin = own_axes(model.plane)[:2]
         state = jnp.stack([cos * state[:, 0] + sin * state[:, 1], cos * state[:, 1] - sin * state[:, 0]], axis=1)
     u, v = state.transpose(2, 0, 3, 1)[..., None]
-    return (u + np.array([1, -1]).reshape(2, 1, 1, 1, 1) * v / (1j * model.plane.top)) / 2
+    return jnp.stack([u, v / (1j * model.plane.top)])
 
 
 def _readout(model: Model, quantity: Quantity) -> Complex[Array, "layers modes parts 4"]:
-    """Return E, H or minus the normal stress, from the power waves."""
+    """Return E, H or minus the normal stress, from (U, W)."""
     if model.layout.solids:
         from_state = jnp.broadcast_to(jnp.eye(1, 4), (len(model.layout.solids), len(model.plane.kappa), 1, 4))
     else:
         from_state = to_cartesian(model.plane, crystal_fields(model.plane, model.tensors)[quantity.curl])
-    u, v = from_state[..., :2], 1j * model.plane.top * from_state[..., 2:]
-    return jnp.concatenate([u + v, u - v], axis=-1)
+    return from_state * jnp.where(np.arange(4) < 2, 1, 1j * model.plane.top)
 
 
 def in_coupled_layers(
@@ -47,32 +46,34 @@ def in_coupled_layers(
 ) -> Complex[Array, "points cols"]:
     """Return the quantity, without Bloch's phase, and zero in other layers. Points at one height should be adjacent."""
     layout, coupled, means = model.layout, np.array(model.layout.coupled), model.faces.mean
-    generators, (up, down), readout = generators_of(model), _power_waves(model, traces), _readout(model, quantity)
-    endless = doubling.half_space(generators[-1]) if not layout.has_plain_bottom else 0
+    generators, (u, w), readout = generators_of(model), _states(model, traces), _readout(model, quantity)
+    admittances = admittances_of(model, generators)
+    endless = doubling.half_space(generators[-1], admittances[-1]) if not layout.has_plain_bottom else 0
 
     @jax.checkpoint
-    def waves_at_height(index: Array, layer: Array, z: Array) -> Complex[Array, "modes 4 1"]:
+    def state_at_height(index: Array, layer: Array, z: Array) -> Complex[Array, "modes 4 1"]:
         is_inner, under = layer < layout.faces, jnp.minimum(layer, layout.faces - 1)
         thickness = jnp.stack([means[layer - 1] - z, (z - means[under]) * is_inner])[:, None]
-        r, t = doubling.slab(jnp.stack([generators[index]] * 2), thickness)
-        above, below = r[0, 0], jnp.where(is_inner, r[1, 1], endless)
-        rising = matmul(t[0, 1], up[under]) * is_inner
-        falling = matmul(t[1, 0], down[layer - 1]) + matmul(above, rising)
+        r, t = doubling.slab(doubling.sliced(jnp.stack([generators[index]] * 2), thickness), admittances[index])
+        above, below, y = r[1, 0], jnp.where(is_inner, r[0, 1], endless), admittances[index][..., None]
+        rising = matmul(t[1, 1], u[under] + w[under] / y) / 2 * is_inner
+        falling = matmul(t[0, 0], u[layer - 1] - w[layer - 1] / y) / 2 + matmul(above, rising)
         falling = matmul(inverse(jnp.eye(2) - matmul(above, below)), falling)
-        return jnp.concatenate([rising + matmul(below, falling), falling], axis=-2)
+        rising += matmul(below, falling)
+        return jnp.concatenate([rising + falling, y * (rising - falling)], axis=-2)
 
-    def at_point(waves: Array, point: tuple) -> tuple[Array, Array]:
+    def at_point(state: Array, point: tuple) -> tuple[Array, Array]:
         fraction, height, layer, is_inside, is_new = point
         index, fixed = jnp.argmax(layer == coupled), stop_gradient(height)
-        waves = jax.lax.cond(is_new, lambda: waves_at_height(index, layer, fixed), lambda: waves)
+        state = jax.lax.cond(is_new, lambda: state_at_height(index, layer, fixed), lambda: state)
         rise, moved = lambda part: matmul(generators[index], part), height - fixed  # zero, but for its derivative
-        here = waves + moved * rise(waves + moved / 2 * rise(waves))
+        here = state + moved * rise(state + moved / 2 * rise(state))
         field = matmul(readout[index], here)
         if quantity.gradient:
             lateral = 1j * model.plane.kappa[:, None] * field
             field = jnp.concatenate([lateral, matmul(readout[index], rise(here))], axis=-1)
         phases = waves_at(fraction[None], model.cell.mesh.modes)[0]
-        return waves, (phases @ field.reshape(len(field), -1)) * is_inside
+        return state, (phases @ field.reshape(len(field), -1)) * is_inside
 
     is_inside = jnp.isin(layer, coupled)
     is_new = is_inside & ((z != jnp.roll(z, 1)) | (layer != jnp.roll(layer, 1))).at[0].set(True)

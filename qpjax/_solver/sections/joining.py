@@ -1,8 +1,8 @@
 """The joining of sections, order by order.
 
 Each end of a span (see `Layout`) sends waves into it, and the span's *links* give those that arrive at each end. The
-ports send the excitation, and what arrives at them is the amplitude that users see. Within a span the orders are
-carried as the power waves of `flat`.
+ports send the excitation, and what arrives at them is the amplitude that users see. Each end sets a condition,
+which `flat` carries through the span.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,6 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from qpjax._bie.orders import Orders, orders_in
-from qpjax._numerics.doubling import Slab
 from qpjax._numerics.linalg import inverse, matmul
 from qpjax._numerics.programs import Effort, program
 from qpjax._numerics.trees import pick
@@ -22,7 +21,7 @@ from qpjax._solver.coupled import shear_scale
 from qpjax._solver.layout import Layout
 from qpjax._solver.model import SIDES, Model
 from qpjax._solver.physics import Matrix
-from qpjax._solver.sections.flat import layers_of, rounded
+from qpjax._solver.sections.flat import Condition, Crossing, crossing_of, either, with_shear
 
 Excitation = Complex[Array, "*batch ports parts modes"]  # what each port sends: u, or for light H
 Traces = Complex[Array, "faces parts 2 modes"]  # the value and the flux
@@ -49,15 +48,6 @@ class Ports(NamedTuple):
     beta: Complex[Array, "ports modes"]
     heights: Float[Array, "ports modes"]  # at which the amplitudes are given
     outermost: Float[Array, " ports"]  # the heights of the orders that do not graze
-
-
-class _Response(NamedTuple):
-    """All that lies on one side of a plane. It returns `reflection` times the wave that enters it, plus `source`
-    times what its end sends.
-    """
-
-    reflection: Matrix
-    source: Matrix
 
 
 def planes_of(model: Model, orders: Orders | None) -> Float[Array, "joints 2 modes"]:
@@ -115,31 +105,31 @@ def _end_states(model: Model, orders: Orders, a: Matrix, b: Matrix) -> tuple[Mat
     return u.at[1, layout.port_ends].set(outer_u), v.at[1, layout.port_ends].set(outer_v)
 
 
-def _with_shear(layout: Layout, ends: _Response) -> _Response:
-    """Return the responses of the ends with a part for shear, which only a wall under a solid reflects."""
-    reflection = jnp.pad(ends.reflection, [(0, 0), (0, 0), (0, 1), (0, 1)])
-    if layout.physics.backing and layout.layers - 1 in layout.solids:
-        reflection = reflection.at[-1, :, 1, 1].set(-1 if layout.physics.backing == "soft" else 1)
-    return _Response(reflection, jnp.pad(ends.source, [(0, 0), (0, 0), (0, 1), (0, 0)]))
-
-
-def _responses(layout: Layout, ends: _Response, layers: Slab) -> _Response:
-    """Return the response of all above the bottom of each slab, and then that of all below the top of each."""
-    count, both = len(layout.slabs), np.arange(2)
+def _conditions(layout: Layout, ends: Condition, cross: Crossing) -> Condition:
+    """Return the condition that all above sets on the bottom of each slab, and then that of all below on its top."""
+    count = len(layout.slabs)
     slabs = np.stack([np.arange(count), np.arange(count)[::-1]], axis=1)
     spans = np.searchsorted(layout.breaks, slabs)
     starts = np.diff(spans, axis=0, prepend=-1) != 0
 
-    def through_slab(behind: _Response, slab: tuple) -> tuple[_Response, _Response]:
+    def through_slab(behind: Condition, slab: tuple) -> tuple[Condition, Condition]:
         index, end, is_start = slab
-        (front, inward), (back, outward) = pick(layers, (both, index)), pick(layers, (both[::-1], index))
-        behind = jax.tree.map(lambda new, old: jnp.where(is_start[:, None, None, None], new[end], old), ends, behind)
-        onward = matmul(outward, inverse(jnp.eye(back.shape[-1]) - matmul(behind.reflection, back)))
-        ahead = _Response(front + matmul(matmul(onward, behind.reflection), inward), matmul(onward, behind.source))
+        ahead = cross(either(is_start, pick(ends, end), behind), index)
         return ahead, ahead
 
-    found = jax.lax.scan(through_slab, pick(ends, slice(2)), (slabs, 2 * spans + both, starts))[1]
+    found = jax.lax.scan(through_slab, pick(ends, slice(2)), (slabs, 2 * spans + np.arange(2), starts))[1]
     return jax.tree.map(lambda leaf: jnp.concatenate([leaf[:, 0], leaf[::-1, 1]]), found)
+
+
+def _between(near: Condition, far: Condition) -> tuple[Matrix, Matrix]:
+    """Return U and W, counted toward the far side, on planes between two conditions: from each one's source in turn.
+
+    G and H commute, so (H, G) times any wave meets a condition that has no source.
+    """
+    own = jax.tree.map(lambda *pair: jnp.stack(pair), near, far)
+    g, h = own.g[::-1], own.h[::-1]
+    wave = matmul(inverse(matmul(own.g, h) + matmul(own.h, g)), own.source)
+    return matmul(h, wave), matmul(g, wave) * SIDES[:, None, None, None, None]
 
 
 @program(Effort.LOW)
@@ -156,33 +146,31 @@ def spans_of(model: Model, rounding: Float[ArrayLike, ""]) -> Spans:
     thickness *= ~((np.arange(count)[:, None] == slabs[layout.side_ends]) & model.sides.overlaps).any(
         axis=1, keepdims=True
     )
-    layers = layers_of(model, *pick((orders, a, b), layout.slabs), thickness, rounding)
+    cross = crossing_of(model, *pick((orders, a, b), layout.slabs), thickness, rounding)
 
     u, v = _end_states(model, orders, a, b)
-    inward = np.tile(-SIDES, len(slabs) // 2)[:, None, None, None] / (1j * top)
-    (sent_in, arriving_in), (sent_back, arriving_back) = (u + inward * v) / 2, (u - inward * v) / 2
-    arrival = inverse(arriving_back)
-    end_reflection = rounded(matmul(arriving_in, arrival), rounding)
-    ends = _Response(end_reflection, sent_in - matmul(end_reflection, sent_back))
-    ends = _with_shear(layout, ends) if layout.solids else ends
+    w = v * np.tile(-SIDES, len(slabs) // 2)[:, None, None, None] / (1j * top)  # counted into the span
+    arrival = inverse(u[1] - w[1])
+    g, h = -matmul(w[1], arrival), matmul(u[1], arrival)
+    ends = Condition(g, h, matmul(g, u[0]) + matmul(h, w[0]))
+    if layout.solids:  # Only a wall under a solid reflects the shear.
+        has_wall = physics.backing is not None and layout.layers - 1 in layout.solids
+        ends = with_shear(ends, np.append(np.full(len(slabs) - 1, 0.5), physics.backing == "soft" if has_wall else 0.5))
 
-    # Each end, and each flat face, is a plane between two responses: the near one, and the far one across the span.
-    found, inner = _responses(layout, ends, layers), layout.flat_joints[~layout.is_wall[layout.flat]]
+    # Each end, and each flat face, is a plane between two conditions: the near one, and the far one across the span.
+    found, inner = _conditions(layout, ends, cross), layout.flat_joints[~layout.is_wall[layout.flat]]
     far = pick(found, np.concatenate([slabs + count * np.tile([1, 0], len(slabs) // 2), inner]))
     near = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), ends, pick(found, count + inner + 1))
-    bounces = inverse(jnp.eye(far.reflection.shape[-1]) - matmul(far.reflection, near.reflection))
-    toward = matmul(bounces, jnp.stack([matmul(far.reflection, near.source), far.source]))
+    plane_u, plane_w = _between(near, far)
 
     own = np.array([1, 0])[:, None, None, None, None]
-    links = matmul(arrival, toward[:, : len(slabs), :, : physics.parts] - own * sent_back)
+    links = matmul(arrival, (plane_u - plane_w)[:, : len(slabs), :, : physics.parts] - own * (u[0] - w[0]))
     seen = physics.observable(plane, model.densities[layout.port_layers, None], u[1, ports], v[1, ports])
     seen *= ((ports < ports[-1]) | (physics.backing is None))[:, None, None, None]
     links = links.at[:, ports].set(matmul(seen, links[:, ports])) * is_linked[:, None, None, None]
 
     flat = np.append(len(slabs) + np.arange(len(inner)), len(slabs) - 1)[: len(layout.flat)]
-    down = toward[:, flat]
-    up = matmul(near.reflection[flat], down) + own * near.source[flat]
-    traces = jnp.stack(physics.traces(plane, up + down, 1j * top * (up - down)))[:, ::-1]
+    traces = jnp.stack(physics.traces(plane, plane_u[:, flat], 1j * top * plane_w[:, flat]))[:, ::-1]
     if layout.solids:  # so that Im(conj(value) flux) is the power of the shear too
         scale, ratio = shear_scale(plane)
         traces = traces.at[0, ..., 1, :].multiply((ratio / scale)[:, None])
