@@ -57,7 +57,7 @@ def admittances(generator: Generator, thickness: Float[ArrayLike, "..."]) -> Adm
     thickness = jnp.abs(stop_gradient(thickness))[..., None, None]
     slices = jnp.maximum(_rate(generator)[..., None, None] * thickness, 1)
     step = jnp.abs(stop_gradient(generator)) * thickness / slices
-    paths = matmul(step, np.eye(4) + matmul(step, np.eye(4) + step)) * slices  # also by way of the other pair
+    paths = (step + matmul(step, step + matmul(step, step))) * slices  # also by way of the other pair
     series, shunt = (jnp.diagonal(paths, offset, -2, -1) for offset in (2, -2))
     phase = jnp.sqrt(jnp.maximum(series * shunt, 1))
     return jnp.maximum(shunt, phase) / jnp.maximum(series, phase)

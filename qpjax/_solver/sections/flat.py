@@ -86,7 +86,8 @@ def _through_isotropic(
     """A thin layer acts by its transfer matrix, and a thick one on its own two waves. `a` and `b` are for (U, W)."""
     (g, h, source), extent = behind, jnp.abs(stop_gradient(thickness))
     is_thin, (cos, sin) = orders.grazes(extent), orders.standing_waves(thickness, extent)
-    beta = jnp.where(is_thin, 1, orders.beta)
+    # Either root will do. At a complex frequency one of them grows, and would overflow in a thick layer.
+    beta = jnp.where(is_thin, 1, jnp.where(orders.beta.imag < 0, -orders.beta, orders.beta))
     scale = jnp.exp(1j * beta * jnp.where(is_thin, 0, thickness)) * (1 + rounding)
     is_thin, cos, sin, beta, scale = (part[..., None, None] for part in (is_thin, cos, 1j * sin, beta, scale))
     hb = matmul(h, b)
@@ -156,7 +157,7 @@ def crossing_of(
     meets_solid = np.isin(np.arange(len(is_coupled)) + np.array([[1], [-1]]), np.flatnonzero(is_coupled))
 
     def cross(behind: Condition, slabs: Int[Array, "2"]) -> Condition:
-        own: Complex[Array, ""] = rounding * jnp.exp(1j * slabs[0] ** 2.0)
+        own = jnp.exp(1j * slabs[0] ** 2) * rounding
         g, h = jnp.split(rounded(jnp.concatenate(behind[:2], axis=-1), own), 2, axis=-1)
         behind = Condition(g, h, behind.source)
         plain = _without_shear(behind) if layout.solids else behind
