@@ -12,6 +12,7 @@ import qpjax as qp
 SURFACE = qp.Surface(1 / 3, [(1, 0), (1, -2)], *np.random.default_rng(0).normal(0, 0.02, (2, 2)))
 FACES = [SURFACE, qp.Surface.flat(-0.1)]
 GLASS = "DATA:\n  - type: formula 1\n    wavelength_range: 0.3 2\n    coefficients: 0 1.1 0.09\n"
+MISPLACED = [{"points": [[0, 0]]}, {"material": 0}, {"real": 1, "imag": 1}, {"formula": 5, "coefficients": [2]}]
 
 
 @pytest.fixture
@@ -59,6 +60,19 @@ def test_designs(tmp_path, designs):
             assert_identical(qp.load_design(tmp_path / "a.json"), design)
 
 
+def test_a_design_is_saved_in_the_oldest_version_that_can_hold_it(tmp_path, designs):
+    stack, flat = designs[3][0], [qp.Surface.flat(z) for z in (0, -9)]
+    designs += [
+        (stack, qp.PlaneWave(polarization="s", side="below")),
+        (qp.Stack(1, [5, 6, 7], flat, incoherent=[1]), qp.PlaneWave()),
+        (qp.Stack(1, [5, 6], [qp.Profile([[0, 0], [0.5, 0.1]])]), qp.PlaneWave()),
+        (qp.Stack(1, [5, 6, 7], flat, inclusions=[qp.Inclusion(0, 7, circle=(0, 1, 0.1))]), qp.PlaneWave()),
+    ]
+    for j, design in enumerate(designs):
+        qp.save_design(tmp_path / "a.json", *design)
+        assert json.loads((tmp_path / "a.json").read_text())["version"] == (1 if j < 5 else 2)
+
+
 def test_version_1_stays_readable(tmp_path):
     (tmp_path / "a.json").write_text("""{"format": "qpjax.design", "version": 1,
         "stack": {"kind": "optical", "period": 1, "backing": null, "wavelength": 0.5, "unit": "um",
@@ -75,8 +89,9 @@ def test_version_1_stays_readable(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [('"version": 1', '"version": 3', "Upgrade"), ("backing", "backin", "backin'"), ("1.1", "NaN", "period")]
-    + [('"z": -0.1', '"z": 1, "z": -0.1', "repeated"), ("1.1", "[" * 10**5, "nested")],
-    ids=["version", "key", "NaN", "repeat", "nesting"],
+    + [('"z": -0.1', '"z": 1, "z": -0.1', "repeated"), ("1.1", "[" * 10**5, "nested")]
+    + [('"z": -0.1', '"z": null', r"interfaces\[1\] has null for `z`"), ("scalar", "optical", "the stack is scalar")],
+    ids=["version", "key", "NaN", "repeat", "nesting", "null", "kind"],
 )
 def test_faults_are_named(tmp_path, designs, old, new, message):
     path = tmp_path / "a.json"
@@ -92,7 +107,7 @@ def test_traced_values_are_refused(tmp_path, designs):
 
 
 def with_one_value_replaced(record):
-    yield from (None, True, -1, 1e300, "a", [], {}, [[]], [1, [2]])
+    yield from (None, True, -1, 1e300, "a", [], {}, [[]], [1, [2]], *MISPLACED)
     if isinstance(record, dict):
         yield from (record | {key: new} for key in record for new in with_one_value_replaced(record[key]))
     elif isinstance(record, list):

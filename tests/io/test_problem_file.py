@@ -226,6 +226,7 @@ def test_a_mistake_is_named_with_its_place(load, old, new, message):
         ("design", "steps = 5", 'steps = 5\noptimizer = "adam"', "`learning_rate` is missing"),
         ("design", "steps = 5", "steps = 5\nover_sweep = true", "swept too"),
         ("design", "layer = 1", "layer = 2", r"line 41, design.goals\[0\].layer"),
+        ("design", 'quantity = "abs', 'quantty = "abs', r"Did you mean quantity\?"),
         ("design", "aim = 0.5", "aim = 50", "from 0 to 1"),
         ("design", "[0, 0]", "[0]", "two whole numbers"),
     ],

@@ -7,25 +7,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from qpjax._io.problem_file.goals import term_of
 from qpjax._io.problem_file.source import Value
 from qpjax._io.problem_file.sweep import axes_of
 from qpjax._io.problem_file.table import Table
 from qpjax._io.stored.dataset import MOST_POINTS
-from qpjax._problem.photocurrent import photon_weights
 from qpjax._problem.stack import Stack
-from qpjax._problem.units import METRES, length_unit
 from qpjax._problem.wave import PlaneWave
-from qpjax._solution.solution import Solution
 
 if TYPE_CHECKING:
     import optax
-
-_SIDES = {"reflectance": "reflected", "transmittance": "transmitted"}
-_SIGNS = {"minimize": 1, "maximize": -1}
 
 
 def design_of(root: Table, build: Callable[..., tuple[Stack, PlaneWave]]) -> dict[str, Value]:
@@ -45,7 +38,7 @@ def design_of(root: Table, build: Callable[..., tuple[Stack, PlaneWave]]) -> dic
     points = [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
     for name in set(start) & set(points[0]):
         raise vary.error(name, "It is swept too. Take it out of [sweep], or set over_sweep = false.")
-    terms = [_term(goal, root, points) for goal in table.tables("goals")]
+    terms = [term_of(goal, root, points) for goal in table.tables("goals")]
     steps = table.get("steps", int)
     if steps < 1:
         raise table.error("steps", f"It must be at least 1, but is {steps}.")
@@ -80,47 +73,3 @@ def _optimizer(table: Table) -> "optax.GradientTransformation":
     if "learning_rate" in table:
         raise table.error("learning_rate", 'L-BFGS finds its own steps. Leave this out, or set optimizer = "adam".')
     return optax.lbfgs()
-
-
-def _term(goal: Table, root: Table, points: list[dict[str, Value]]) -> Callable[[list[Solution]], Array]:
-    """Return a goal's part of the objective, as a function of the solutions at the points."""
-    goal.allow("quantity", "order", "layer", "aim", "weight")
-    quantity, weight = _quantity(goal, root), goal.positive("weight", 1.0)
-    values = lambda solutions: jnp.array([quantity(solution) for solution in solutions])
-    if goal.get("quantity") == "photocurrent":
-        weights = _SIGNS[goal.choice("aim", _SIGNS)] * weight * _photon_weights(goal, root, points)
-        return lambda solutions: values(solutions) @ weights
-    if isinstance(goal.get("aim"), str):
-        sign = _SIGNS[goal.choice("aim", _SIGNS)]
-        return lambda solutions: weight * sign * values(solutions).mean()
-    target = goal.numbers("aim")
-    if not (isinstance(target, float) and 0 <= target <= 1):
-        raise goal.error("aim", f'Give "minimize", "maximize" or a share from 0 to 1, not {reprlib.repr(target)}.')
-    return lambda solutions: weight * ((values(solutions) - target) ** 2).mean()
-
-
-def _quantity(goal: Table, root: Table) -> Callable[[Solution], Array]:
-    name = goal.choice("quantity", (*_SIDES, "absorptance", "photocurrent"))
-    goal.allow("quantity", "order" if name in _SIDES else "layer", "aim", "weight")
-    if "order" in goal:
-        order = goal.get("order", list)
-        if [type(entry) for entry in order] != [int, int]:
-            raise goal.error("order", f"Give two whole numbers [m, n], not {reprlib.repr(order)}.")
-        return lambda solution: getattr(solution, _SIDES[name]).efficiency(order)
-    if "layer" in goal:
-        layer, last = goal.get("layer", int), len(root.tables("interfaces")) - 1
-        has_rods = "inclusions" in root and any(rod.data.get("layer") == layer for rod in root.tables("inclusions"))
-        if not (1 <= layer <= last or has_rods):
-            raise goal.error("layer", f"The top layer is 0, and those that can absorb are 1 to {last}, not {layer}.")
-        return lambda solution: solution.absorptance[layer]
-    return lambda solution: getattr(solution, name if name in _SIDES else "absorptance").sum()
-
-
-def _photon_weights(goal: Table, root: Table, points: list[dict[str, Value]]) -> np.ndarray:
-    """Return the weight of each point in the current, as a mean over any axes but the wavelength."""
-    if "wavelength" not in points[0]:
-        raise goal.error("quantity", "A photocurrent needs over_sweep = true, and a [sweep] over `wavelength`.")
-    wavelengths, place = np.unique([point["wavelength"] for point in points], return_inverse=True)
-    with goal.blamed("quantity"):
-        weights = photon_weights(wavelengths * METRES[length_unit(root.get("unit"))] / METRES["um"], None)
-    return weights[place] * len(wavelengths) / len(points)

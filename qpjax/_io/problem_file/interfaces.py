@@ -1,13 +1,12 @@
 """The [[interfaces]] of a problem file, and the period that they share."""
 
-import inspect
 from collections.abc import Callable
 
 import numpy as np
 
 from qpjax import shapes
 from qpjax._io.problem_file.source import Value
-from qpjax._io.problem_file.table import Table, nearest
+from qpjax._io.problem_file.table import Table
 from qpjax._numerics.trees import is_traced
 from qpjax._problem.arrays import Numbers, as_real, show
 from qpjax._problem.faces import Interface
@@ -16,8 +15,8 @@ from qpjax._problem.profile import Profile
 from qpjax._problem.rules import enforce
 from qpjax._problem.surface import Surface
 
-_SHAPES = ("flat", "fourier", "conformal", "file", "profile", *shapes.__all__)
-_WHOLE = ("order", "orders", "max_order", "seed")  # static, so no parameter may stand for them
+_MAKERS: dict[str, Callable[..., Interface]] = {"flat": Surface.flat, "fourier": Surface, "profile": Profile}
+_MAKERS |= {name: getattr(shapes, name) for name in shapes.__all__}
 _FILE_OPTIONS = {"height_unit": str, "lateral_unit": str, "level": bool, "periodic": str}
 _FILE_OPTIONS |= dict.fromkeys(("size", "columns", "channel", "crop", "smooth"), object)
 _PROFILE_OPTIONS = {"tolerance": object, "corners": bool, "period": object, "outline": str}
@@ -38,7 +37,7 @@ def period_of(stack: Table, faces: list[Table], unit: str) -> Value:
             raise face.error(
                 "file",
                 f"It spans {show(np.array(size))} {unit}, but the period is {show(lengths)}. "
-                "Leave out the stack's period, or give `size` here to stretch the surface.",
+                "Leave out the stack's period, or give here a `size` for a scan or a `period` for a list of corners.",
             )
     return period
 
@@ -77,12 +76,10 @@ def _placed(relief: Interface, z: Value) -> Interface:
 
 def _coating(face: Table, lower: list[Table], below: Interface | None, period: Value) -> Profile:
     """Return the upper face of the first of the `lower` layers, which coats the interface `below`."""
-    face.allow("shape", "z", "wall_thickness")
     if not isinstance(below, Profile):
         raise face.error("shape", 'A coating needs a profile as the next interface. On a surface, use "conformal".')
-    thickness, walls = lower[0].numbers("thickness"), face.numbers("wall_thickness", None)
-    with face.blamed():
-        return shapes.coating(below, thickness, period=period, wall_thickness=walls)
+    thickness = lower[0].numbers("thickness")
+    return face.call(shapes.coating, "shape", "z", profile=below, thickness=thickness, period=period)
 
 
 def _mean_height(face: Table, layer: Table, above: Interface | None) -> Value:
@@ -98,9 +95,7 @@ def _mean_height(face: Table, layer: Table, above: Interface | None) -> Value:
 
 
 def _relief(face: Table, above: Interface | None, period: Numbers, unit: str) -> Interface:
-    if "shape" not in face:  # the keys depend on the shape, so first look for a misspelling of that one
-        face.allow("shape", *(key for key in face.data if not nearest(key, ["shape"])))
-    shape = face.choice("shape", _SHAPES)
+    shape = face.kind("shape", (*_MAKERS, "conformal", "file"))
     if _is_measured(face):
         return _measured(face, unit)
     if shape == "conformal":
@@ -108,15 +103,7 @@ def _relief(face: Table, above: Interface | None, period: Numbers, unit: str) ->
         if above is None:
             raise face.error("shape", "It has no interface above it to follow, or only a coating. Give it a shape.")
         return above
-    plain: dict[str, Callable[..., Interface]] = {"flat": Surface.flat, "fourier": Surface, "profile": Profile}
-    make = plain.get(shape) or getattr(shapes, shape)
-    signature = inspect.signature(make).parameters
-    keys = [key for key in signature if key not in ("z", "period")]
-    face.allow("shape", "z", *keys)
-    wanted = [key for key in keys if key in face or signature[key].default is inspect.Parameter.empty]
-    arguments = {key: face.get(key) if key in _WHOLE else face.numbers(key) for key in wanted}
-    with face.blamed():
-        return make(**arguments, **({"period": period} if "period" in signature else {}))
+    return face.call(_MAKERS[shape], "shape", "z", period=period)
 
 
 def _is_measured(face: Table) -> bool:

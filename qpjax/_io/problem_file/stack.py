@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from qpjax._io.problem_file.interfaces import interfaces_of, period_of
 from qpjax._io.problem_file.source import Value
-from qpjax._io.problem_file.table import Table
+from qpjax._io.problem_file.table import Table, keys_of
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import as_complex
 from qpjax._problem.inclusion import Inclusion
@@ -84,16 +84,11 @@ def _stack(root: Table, wave: Mapping[str, Value]) -> Stack:
 
 
 def _rod(rod: Table, kind: str, metres: float) -> Inclusion:
-    if kind == "optical":
-        medium, density = _index(rod.allow("name", "layer", "points", "circle", "index", *_MATERIAL)), None
-    else:
-        filling, heaviness = _LAYER_KEYS[kind][:2]
-        rod.allow("name", "layer", "points", "circle", filling, heaviness)
-        medium = _number(rod, filling) / (metres if kind == "acoustic" else 1)
-        density = _number(rod, heaviness) if heaviness in rod else None
-    layer, points, circle = rod.get("layer", int), rod.numbers("points", None), rod.numbers("circle", None)
-    with rod.blamed():
-        return Inclusion(layer, medium, points=points, circle=circle, density=density)
+    keys = ("index", *_MATERIAL) if kind == "optical" else _LAYER_KEYS[kind][:2]
+    rod.allow("name", *keys, *keys_of(Inclusion, "medium", "density"))
+    medium = _index(rod) if kind == "optical" else _number(rod, keys[0]) / (metres if kind == "acoustic" else 1)
+    density = _number(rod, keys[1]) if kind != "optical" and keys[1] in rod else None
+    return rod.call(Inclusion, "name", *keys, medium=medium, density=density)
 
 
 def _require_counts(root: Table, layers: list[Table], faces: int, backing: str | None) -> None:

@@ -3,18 +3,20 @@
 import cmath
 import contextlib
 import difflib
+import inspect
 import re
 import reprlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from qpjax._io.problem_file.source import Place, Source, Value
 
 _REQUIRED: Value = object()
+_WHOLE = ("layer", "order", "orders", "max_order", "seed")  # static, so no parameter may stand for them
 _KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list", dict: "a table"}
 
 
-def nearest(word: object, known: Collection[str]) -> str | None:
+def _nearest(word: object, known: Collection[str]) -> str | None:
     """Return the known word that a wrong one may have been meant for."""
     folded = {name.lower(): name for name in known}
     found = difflib.get_close_matches(str(word)[:100].lower().strip(), folded, n=1, cutoff=0.5)
@@ -23,7 +25,11 @@ def nearest(word: object, known: Collection[str]) -> str | None:
 
 def suggestion(word: object, known: Collection[str]) -> str:
     choices = f"The choices are {', '.join(known)}." if known else "There are none."
-    return f"Did you mean {meant}? {choices}" if (meant := nearest(word, known)) else choices
+    return f"Did you mean {meant}? {choices}" if (meant := _nearest(word, known)) else choices
+
+
+def keys_of(make: Callable[..., Value], *others: str) -> list[str]:
+    return [key for key in inspect.signature(make).parameters if key not in others]
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,18 @@ class Table:
                 raise self.error(key, f"There is no such key here. {suggestion(key, keys)}")
         return self
 
+    def call(self, make: Callable[..., Value], *others: str, **given: Value) -> Value:
+        """Return what `make` gives. It takes those of `given` that it knows, and its other arguments are the keys here.
+
+        `others` are the keys that the caller reads.
+        """
+        arguments, keys = inspect.signature(make).parameters, keys_of(make, *given, *others)
+        self.allow(*others, *keys)
+        wanted = [key for key in keys if key in self or arguments[key].default is inspect.Parameter.empty]
+        values = {key: self.get(key) if key in _WHOLE else self.numbers(key) for key in wanted}
+        with self.blamed():
+            return make(**values, **{key: value for key, value in given.items() if key in arguments})
+
     def get(self, key: str, kind: type = object, default: Value = _REQUIRED) -> Value:
         if key not in self.data:
             if default is _REQUIRED:
@@ -73,6 +91,12 @@ class Table:
         if key in self.data and value not in choices:
             raise self.error(key, f"{reprlib.repr(value)} is not known. {suggestion(value, choices)}")
         return value
+
+    def kind(self, key: str, kinds: Collection[str]) -> str:
+        """Return the choice on which the other keys depend. If it is missing, first look for a misspelling of it."""
+        if key not in self:
+            self.allow(key, *(other for other in self.data if not _nearest(other, [key])))
+        return self.choice(key, kinds)
 
     def table(self, key: str, default: Value = _REQUIRED) -> "Table":
         return replace(self, data=self.get(key, dict, default), place=(*self.place, key))

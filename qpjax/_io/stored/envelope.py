@@ -1,4 +1,4 @@
-"""qpjax's own JSON files: their envelope and version, and an interface's record. Floats keep every bit."""
+"""qpjax's own JSON files: their envelope and version. Floats keep every bit."""
 
 import contextlib
 import json
@@ -10,9 +10,6 @@ import numpy as np
 
 from qpjax._io.atomic import write_file
 from qpjax._io.text import FilePath, read_text
-from qpjax._problem.faces import Interface
-from qpjax._problem.profile import Profile
-from qpjax._problem.surface import Surface
 
 Json = Any  # what `json` gives, before it is checked
 
@@ -21,7 +18,6 @@ SURFACE, PROFILE, DESIGN = "qpjax.surface", "qpjax.profile", "qpjax.design"
 
 # Version 2 of a design adds keys. One that needs none is still written as version 1.
 _NEWEST = {SURFACE: 1, PROFILE: 1, DESIGN: 2}
-_SURFACE_KEYS = ("z", "orders", "cos", "sin")
 _READERS = {SURFACE: "Surface.from_file", PROFILE: "Profile.from_file", DESIGN: "qpjax.load_design"}
 
 
@@ -82,27 +78,3 @@ def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     if len(record) < len(pairs):
         raise ValueError(f"a key is repeated among {reprlib.repr([key for key, _ in pairs])}. Keep one.")
     return record
-
-
-def fields(record: Json, name: str, keys: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Json]:
-    """Return `record` if it has just these keys, so that a misspelt one is never passed over."""
-    if not isinstance(record, dict) or set(record) - set(optional) != set(keys):
-        found = list(record)[:12] if isinstance(record, dict) else reprlib.repr(record)
-        raise ValueError(f"{name} must have the keys {list(keys)}, but has {found}.")
-    return record
-
-
-def record_of_face(face: Interface) -> dict[str, Json]:
-    """Return the arguments that build it again."""
-    return {key: getattr(face, key) for key in (("points",) if isinstance(face, Profile) else _SURFACE_KEYS)}
-
-
-def profile_from(record: Json) -> Profile:
-    return Profile(**fields(record, "a profile", ("points",)))
-
-
-def surface_from(record: Json) -> Surface:
-    """Return the surface in a record. No entry may be null, which the constructor would take as zeros."""
-    if None in fields(record, "a surface", _SURFACE_KEYS).values():
-        raise ValueError("a surface has null where numbers belong. Mend it, or save it again.")
-    return Surface(**record)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from qpjax._io.atomic import write_file
-from qpjax._io.stored.envelope import SURFACE, is_stored, record_of_face, write_stored
+from qpjax._io.stored.envelope import SURFACE, is_stored, write_stored
+from qpjax._io.stored.records import Writer
 from qpjax._io.surfaces.scan import Heights
 from qpjax._io.text import FilePath
 from qpjax._numerics.fourier import grid
@@ -32,7 +33,7 @@ def write_surface(
     if is_traced(surface, period) or np.ndim(surface.z):
         raise ValueError("Only one concrete surface can be saved. Call to_file outside jit, grad and vmap.")
     if is_stored(path):
-        return write_stored(path, SURFACE, record_of_face(surface))
+        return write_stored(path, SURFACE, Writer().record(surface))
     lattice = None if period is None else np.asarray(lattice_of(period))
     _write_heights(path, _sampled(to_numpy(surface), samples), lattice, unit, thickness)
 

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Int
 
 from qpjax._accuracy.errors import warn
-from qpjax._io.stored.envelope import PROFILE, is_stored, profile_from, reading_stored, record_of_face, write_stored
+from qpjax._io.stored.envelope import PROFILE, is_stored, reading_stored, write_stored
+from qpjax._io.stored.records import Writer, built
 from qpjax._io.surfaces.corners import FEWEST_SAMPLES, Points, lists_corners, one_period
 from qpjax._io.surfaces.prepare import Preparation, prepare, sized
 from qpjax._io.surfaces.read import Layout, in_unit, read_scan, require_no_options
@@ -31,7 +32,7 @@ def read_profile(
     if is_stored(path):
         require_no_options(path, "profile", unit, (tolerance, corners, period, *layout, *preparation))
         with reading_stored(path, PROFILE) as record:
-            return profile_from(record)
+            return built(record, "the profile", [], Profile)
     tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
     period = None if period is None else as_positive(period, "period")
     scan, source = read_scan(path, layout), str(path)
@@ -134,4 +135,4 @@ def write_profile(path: FilePath, profile: Profile) -> None:
         raise ValueError("Only one concrete profile can be saved. Call to_file outside jit, grad and vmap.")
     if not is_stored(path):
         raise ValueError(f"A profile is saved as .json, not as {path}. For other programs, use qpjax.save_polygons.")
-    write_stored(path, PROFILE, record_of_face(profile))
+    write_stored(path, PROFILE, Writer().record(profile))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qpjax._accuracy.errors import warn
-from qpjax._io.stored.envelope import SURFACE, is_stored, reading_stored, surface_from
+from qpjax._io.stored.envelope import SURFACE, is_stored, reading_stored
+from qpjax._io.stored.records import built
 from qpjax._io.surfaces.corners import FEWEST_SAMPLES, has_equal_steps, lists_corners
 from qpjax._io.surfaces.header import require_plain_sizes
 from qpjax._io.surfaces.instruments import is_instrument_file, read_instrument
@@ -44,7 +45,7 @@ def read_surface(
     if is_stored(path):
         require_no_options(path, "surface", unit, (max_order, *layout, *preparation))
         with reading_stored(path, SURFACE) as record:
-            return surface_from(record)
+            return built(record, "the surface", [], Surface)
     scan = read_scan(path, layout)
     if (x := scan.positions) is not None and lists_corners(scan, np.inf):
         if not has_equal_steps(x) or (scan.outline and len(x) < FEWEST_SAMPLES):
