@@ -1,12 +1,13 @@
 """Pytrees whose leaves may be NumPy arrays, JAX arrays or tracers."""
 
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 Tree = TypeVar("Tree")
 
@@ -34,3 +35,20 @@ def constant(tree: Tree) -> Tree:
 def pick(tree: Tree, index: object) -> Tree:
     """Return the tree with each leaf indexed along its first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """Return like trees as one, along a new first axis of its leaves."""
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
+
+
+def map_alike(function: Callable[..., Array], trees: Sequence[PyTree], *shared: PyTree) -> Array:
+    """Return `function(tree, *shared)` for each tree, stacked. Those of one structure and shape are traced once."""
+    if not is_traced(trees, shared):
+        return stacked([function(tree, *shared) for tree in trees])
+    groups: dict[tuple, list[int]] = {}
+    for i, tree in enumerate(trees):
+        groups.setdefault((jax.tree.structure(tree), *map(np.shape, jax.tree.leaves(tree))), []).append(i)
+    mapped = jax.vmap(lambda tree: function(tree, *shared))
+    found = jnp.concatenate([mapped(stacked([trees[i] for i in group])) for group in groups.values()])
+    return found[np.argsort(np.concatenate(list(groups.values())))]

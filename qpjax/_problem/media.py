@@ -1,14 +1,14 @@
 """What fills the layers, in the three ways that a user can say it, and the rules on each."""
 
 from collections.abc import Iterable, Iterator
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from qpjax._numerics.trees import namespace
-from qpjax._problem.anisotropic import Anisotropic
+from qpjax._numerics.trees import map_alike, namespace
+from qpjax._problem.anisotropic import Anisotropic, crystal_rules, permittivities, standing_indices
 from qpjax._problem.arrays import Numbers, as_complex, as_list, as_real, show
 from qpjax._problem.inclusion import Inclusion
 from qpjax._problem.material import Material, in_range
@@ -18,6 +18,7 @@ from qpjax._problem.units import METRES, length_unit
 
 Indices: TypeAlias = Array | Iterable[Numbers | Material | Anisotropic]
 ShearSpeeds: TypeAlias = Iterable[Numbers | None] | None
+Filling = TypeVar("Filling", Material, Anisotropic)
 
 _ROUNDING = 1e-13
 _CONVENTION = "The time factor is exp(-iωt), so"
@@ -164,9 +165,14 @@ class Optical(_Media):
             return self.numbers
         if self.wavelength.ndim:
             return jax.vmap(lambda media: media.refractive_indices)(self)
-        xp = namespace(self)
-        looked_up = xp.stack([material._index(self._wavelength_um) for material in self.materials])
-        return xp.concatenate([self.numbers, looked_up])[np.array(self.sources)]
+        materials, crystals = self._distinct(Material), self._distinct(Anisotropic)
+        parts = [self.numbers]
+        if materials:
+            parts.append(map_alike(Material._index, list(materials.values()), self._wavelength_um))
+        if crystals:
+            parts.append(standing_indices(permittivities(list(crystals.values()), self._wavelength_um)))
+        places = np.argsort([*range(self._count), *materials, *crystals])
+        return namespace(parts).concatenate(parts)[places[np.array(self.sources)]]
 
     @property
     def wavenumbers(self) -> Complex[Array, " layers"]:
@@ -176,10 +182,9 @@ class Optical(_Media):
     def densities(self) -> Array | np.ndarray:
         return np.ones((*self.wavelength.shape, len(self.sources)), complex)
 
-    @property
-    def _crystals(self) -> dict[int, Anisotropic]:
-        fillings = (self.materials[i - self._count] if i >= self._count else None for i in self.sources)
-        return {j: filling for j, filling in enumerate(fillings) if isinstance(filling, Anisotropic)}
+    def _distinct(self, kind: type[Filling]) -> dict[int, Filling]:
+        """Return the materials or the crystals, each by its number in `sources`."""
+        return {i: filling for i, filling in enumerate(self.materials, self._count) if isinstance(filling, kind)}
 
     @property
     def _count(self) -> int:
@@ -188,12 +193,16 @@ class Optical(_Media):
 
     @property
     def crystals(self) -> tuple[int, ...]:
-        return tuple(self._crystals)
+        crystals = self._distinct(Anisotropic)
+        return tuple(j for j, i in enumerate(self.sources) if i in crystals)
 
     @property
     def tensors(self) -> Complex[Array | np.ndarray, "crystals 3 3"]:
-        found = [crystal._permittivity(self._wavelength_um) for crystal in self._crystals.values()]
-        return namespace(found).stack(found) * (2 * np.pi / self.wavelength) ** 2 if found else super().tensors
+        if not (crystals := self._distinct(Anisotropic)):
+            return super().tensors
+        places = np.searchsorted(list(crystals), [i for i in self.sources if i in crystals])
+        found = permittivities(list(crystals.values()), self._wavelength_um)
+        return found[places] * (2 * np.pi / self.wavelength) ** 2
 
     @property
     def _wavelength_um(self) -> Float[Array, ""]:
@@ -201,12 +210,11 @@ class Optical(_Media):
 
     def rules(self, part: str = "layer") -> Iterator[Rule]:
         yield positive(self.wavelength, "wavelength")
-        for i, material in enumerate(self.materials, len(self.numbers)):
-            place = f" in {part} {self.sources.index(i)}"
-            if isinstance(material, Anisotropic):
-                yield from material._rules(self._wavelength_um, place)
-            else:
-                yield in_range(material, self._wavelength_um, place)
+        place = lambda i: f" in {part} {self.sources.index(i)}"
+        for i, material in self._distinct(Material).items():
+            yield in_range(material, self._wavelength_um, place(i))
+        if crystals := self._distinct(Anisotropic):
+            yield from crystal_rules(list(crystals.values()), self._wavelength_um, list(map(place, crystals)))
         yield from _passive(self.refractive_indices, "index", 1, "loss is n + ik with k > 0", part)
         yield finite(self.wavenumbers, "indices / wavelength")
 
