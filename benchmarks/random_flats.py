@@ -143,7 +143,31 @@ class Light(NamedTuple):
         return np.mean([_expected(answer, (False, False), self) for answer in answers], axis=0)
 
 
-Case = Sound | Light
+class Gratings(NamedTuple):
+    """Ridges on both faces of an incoherent fluid, in which only order zero is open."""
+
+    wavenumber: float
+    polar: float
+    indices: np.ndarray
+    faces: np.ndarray
+    depths: np.ndarray
+
+    def problem(self, incoherent: Sequence[int] = (1,)) -> tuple[qp.Stack, qp.PlaneWave]:
+        faces = [qp.shapes.sinusoid(depth, z=z) for depth, z in zip(self.depths, self.faces)]
+        stack = qp.Stack(1.0, self.wavenumber * self.indices, faces, incoherent=incoherent)
+        return stack, qp.PlaneWave(polar_rad=self.polar)
+
+    def results(self, solution: qp.Solution) -> np.ndarray:
+        return np.hstack([solution.reflectance, solution.transmittance])
+
+    def expected(self, count: int = 16) -> np.ndarray:
+        """Return the mean of far finer coherent solves over one fringe."""
+        fringe = np.pi / self.wavenumber / np.sqrt(self.indices[1].real ** 2 - np.sin(self.polar) ** 2)
+        cases = (self._replace(faces=self.faces - [0, fringe * n / count]) for n in range(count))
+        return np.mean([self.results(qp.solve(*case.problem(()), tol=1e-9, progress=False)) for case in cases], axis=0)
+
+
+Case = Sound | Light | Gratings
 
 
 def spread(rng: Generator, least: float, most: float, size: int | None = None) -> float:
@@ -249,7 +273,8 @@ def crystal(rng: Generator) -> tuple | np.ndarray:
 def light(rng: Generator, media: list, *thicknesses: float, **options: object) -> Light:
     jones = one_of(rng, [*np.eye(2), rng.normal(size=2) + 1j * rng.normal(size=2)])
     wave = rng.uniform(0.4, 1.6), polar(rng), rng.uniform(0, 2 * np.pi) * rng.integers(2), jones / np.linalg.norm(jones)
-    return Light(*wave, media, faces_of(*thicknesses), **options)
+    case = Light(*wave, media, faces_of(*thicknesses), **options)
+    return case._replace(polar=min(case.polar, 1.4)) if case.incoherent else case  # near grazing, tmm loses digits
 
 
 def uniaxial(rng: Generator) -> tuple:
@@ -310,6 +335,12 @@ def crystals_on_glass(rng: Generator) -> Light:
     return light(rng, [1.0, weak(), 1.5, weak(), 1.0], *depths, incoherent=(2,))._replace(polar=rng.uniform(0, 1))
 
 
+def gratings(rng: Generator) -> Gratings:
+    indices = np.array([1, rng.uniform(1.2, 1.8), index(rng)])
+    faces, depths = faces_of(spread(rng, 20, 100)), rng.uniform(0.03, 0.15, 2)
+    return Gratings(rng.uniform(1, 2), rng.uniform(0, 1.2), indices, faces, depths)
+
+
 Family = Callable[[Generator], Case]
 GROUPS: dict[str, dict[Family, int]] = {
     "solids": {
@@ -323,7 +354,7 @@ GROUPS: dict[str, dict[Family, int]] = {
         unlike_fluids: 100,
     },
     "crystals": {retarders: 150, substrate: 75, mirror: 50, hyperbolic: 75, extreme: 100},
-    "incoherent": {coated_slide: 200, module: 150, crystals_on_glass: 20},
+    "incoherent": {coated_slide: 200, module: 150, crystals_on_glass: 20, gratings: 30},
 }
 
 
@@ -331,13 +362,12 @@ def case_of(family: Family, seed: int) -> Case:
     return family(np.random.default_rng([seed, *family.__name__.encode()]))
 
 
-def rounding_effect(case: Case, expected: np.ndarray, draws: int = 4) -> float:
-    """Return how far the outside answer moves when the frequency, the angle and the faces move in their last place."""
-    rng = np.random.default_rng(0)
-    moved = lambda x: x * (1 + 2 * np.finfo(float).eps * rng.choice([-1, 1], np.shape(x)))
-    names = case._fields[0], "polar", "faces"
-    cases = (case._replace(**{name: moved(getattr(case, name)) for name in names}) for _ in range(draws))
-    return max(abs(other.expected() - expected).max() for other in cases)
+def rounding_effect(case: Case, expected: np.ndarray) -> float:
+    """Return by how much two roundings each of the frequency, the angle and the heights can move the outside answer."""
+    step = 2 * np.finfo(float).eps
+    changes = [{name: getattr(case, name) * (1 + step)} for name in (case._fields[0], "polar")]
+    changes += [{"faces": case.faces * (1 + step * one)} for one in np.eye(len(case.faces))[1:]]
+    return sum(abs(case._replace(**change).expected() - expected) for change in changes).max()
 
 
 def trials(family: Family, count: int) -> Iterator[tuple[float, float, float]]:
@@ -345,7 +375,7 @@ def trials(family: Family, count: int) -> Iterator[tuple[float, float, float]]:
     for seed in range(count):
         case = case_of(family, seed)
         try:
-            solution = qp.solve(*case.problem(), tol=TOL)
+            solution = qp.solve(*case.problem(), tol=TOL, progress=False)
         except qp.AccuracyError:
             yield np.inf, np.inf, 0
             continue
@@ -363,7 +393,7 @@ def report(name: str, rows: list[tuple[float, float, float]]) -> bool:
         f"median error {np.median(error):.0e}, worst {error[is_answered].max():.0e};",
         f"worst estimate {estimate[is_answered].max():.0e}; {(error > estimate).sum()} past the estimate,",
         f"{is_past.sum()} by more than the rounding of the input",
-        *np.flatnonzero(is_past | ~is_answered),
+        *np.flatnonzero(is_past | ~is_answered),  # the seeds to look at
         flush=True,
     )
     return error.max() <= TOL and not is_past.any()

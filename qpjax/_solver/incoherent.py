@@ -22,7 +22,7 @@ from qpjax._solver.model import Model
 from qpjax._solver.sections.curved import Scattering
 from qpjax._solver.sections.joining import Excitation, flux_forms, ports_of
 
-_LEAK = 1e-14  # of each pass, so that an order which is trapped and coupled to nothing leaves the system regular
+_LEAK = 2.0**-46  # of each pass, so that an order which is trapped and coupled to nothing leaves the system regular
 
 
 class Forms(NamedTuple):
@@ -76,14 +76,14 @@ def _coherencies(model: Model, amplitudes: Array) -> Complex[Array, "ports-1 cha
     places, inner = _places(model)[:channels], np.arange(1, sources)
     across = inner + np.where(inner % 2, 1, -1)  # the port at the other face of the same layer
     thickness = jnp.abs(ports.heights[inner] - ports.heights[across])
-    left = (_is_open(model)[inner] * jnp.exp(-2 * ports.beta[inner].imag * thickness) * (1 - _LEAK))[:, places]
+    left = (_is_open(model)[inner] * jnp.exp(-2 * ports.beta[inner].imag * thickness))[:, places]
     axes = port_axes(model, False)[0][inner][:, places]
     jones = jnp.einsum("qdax,pciqxd->qdapci", axes, amplitudes[:, :, :, inner][..., places])
     passed = jnp.einsum("qd,qdapci,qdbpcj->qdabpcij", left, jones, jones.conj())[across - 1]
     size = (sources - 1) * channels * kinds**2
-    found = solve(
-        jnp.eye(size) - passed[:, :, :, :, 1:].reshape(size, size), passed[:, :, :, :, 0, 0].reshape(size, -1)
-    )
+    system = (1 + _LEAK) * jnp.eye(size) - passed[:, :, :, :, 1:].reshape(size, size)
+    found = solve(system, passed[:, :, :, :, 0, 0].reshape(size, -1))
+    found += solve(system, _LEAK * found)  # what leaked is put back
     incident = np.zeros((1, channels, kinds**2, kinds**2))
     incident[0, 0] = np.eye(kinds**2)
     return jnp.concatenate([incident.reshape(-1, kinds**2), found]).reshape(sources, channels, *[kinds] * 4)

@@ -1,13 +1,18 @@
-"""Crystals and elastic solids, against closed forms and a transfer matrix from eigenvectors."""
+"""Crystals and elastic solids, against closed forms and plane waves in extended precision."""
 
+import exact_flats
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import random_flats
 from problems import K, amplitudes, approx, central_difference
+from random_flats import AIR, Sound, faces_of
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import qpjax as qp
+from qpjax._problem.checks import is_valid
 
 FLAT = qp.Surface.flat
 OBLIQUE = qp.PlaneWave(polar_deg=40, azimuth_deg=25, polarization=(1, 0.5j))
@@ -130,6 +135,136 @@ def test_a_lossy_solid_cut_in_two_absorbs_the_same_and_its_stress_joins_the_pres
         pressure = halves.field(points)
         np.testing.assert_allclose(pressure, whole.field(points), atol=1e-10)
         assert pressure[0] == approx(pressure[1], abs=1e-8) and (abs(pressure[3]) < 1e-8) == (backing == "soft")
+
+
+@pytest.mark.parametrize(
+    ("family", "count"),
+    [
+        ("plate", 30),
+        ("coincidence", 10),
+        ("ringing", 10),
+        ("glazing", 8),
+        ("ground", 8),
+        ("extreme", 20),
+        ("hyperbolic", 8),
+    ],
+)
+def test_random_stacks_are_within_their_estimates(family, count):
+    error, estimate, rounding = np.transpose(list(random_flats.trials(getattr(random_flats, family), count)))
+    assert (error <= estimate + rounding).all() and estimate.max() < 1e-7
+
+
+def in_air(frequency, polar_deg, speed, shear, density, thickness, loss_factor):
+    loss = np.sqrt(1 - 1j * loss_factor)
+    return Sound(
+        frequency, np.radians(polar_deg), [AIR, (density, speed * loss, shear * loss), AIR], faces_of(thickness)
+    )
+
+
+STEEL_SHEET = in_air(3150.0, 75, 5900, 3200, 7850.0, 0.01, 0.001)
+PANE = in_air(4000.0, 45, 5800, 3400, 2500.0, 0.006, 0.01)
+FOIL = in_air(50.0, 60, 6320, 3130, 2700.0, 1e-5, 0.001)
+
+
+def test_plates_in_air_have_the_powers_of_the_closed_form():
+    """The values are from the symmetric and antisymmetric impedances, in 40 digits."""
+    assert qp.solve(*STEEL_SHEET.problem()).reflectance == approx(0.9999986882, abs=1e-10)
+    assert qp.solve(*PANE.problem()).transmittance == approx(0.0437892849, abs=1e-10)
+
+
+@pytest.mark.parametrize("density", [1e-30, 1e-9, 1e9, 1e30])
+@pytest.mark.parametrize("frequency", [50.0, 1e6])
+def test_a_small_transmission_keeps_its_digits_at_any_ratio_of_impedances(density, frequency):
+    case = in_air(frequency, 3, 5900, 3200, density, 0.01, 0.001)
+    found, expected = case.results(qp.solve(*case.problem(), tol=1e-11)), case.expected()
+    assert abs(found - expected).max() < 1e-13 and abs(found[-1] / expected[-1] - 1) < 1e-11
+
+
+@pytest.mark.parametrize("case", [STEEL_SHEET, PANE, FOIL, PANE._replace(frequency=2e6, polar=0.05)])
+def test_the_stress_in_a_plate_in_air(case):
+    heights = case.faces[1] * np.array([-1, 0.01, 0.3, 0.9, 2])
+    expected = exact_flats.sound(*case[:5], heights).states[:, 0]
+    found = qp.solve(*case.problem()).field(heights[:, None] * [0, 0, 1])
+    np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-12)
+
+
+def test_gradients_of_a_plate_in_air():
+    def changed(case, x):
+        density, speed, shear = case.media[1]
+        media = [AIR, (density * x[0], speed * x[1], shear * x[2]), AIR]
+        return Sound(case.frequency * x[3], case.polar * x[4], media, case.faces * x[5])
+
+    resolution = qp.choose_resolution(*PANE.problem())
+    transmittance = lambda x, values: qp.solve(*changed(Sound(*values), x).problem(), resolution).transmittance
+    gradient = jax.jit(jax.grad(transmittance))
+    for case, step in ((PANE, 1e-7), (FOIL, 1e-4), (PANE._replace(frequency=2e6, polar=0.05), 1e-7)):
+        at = lambda x, case=case: exact_flats.sound(*changed(case, x)[:5]).transmitted[0]
+        expected = np.array([abs(at(1 + one)) ** 2 - abs(at(1 - one)) ** 2 for one in step * np.eye(6)]) / (2 * step)
+        assert gradient(np.ones(6), case[:4]) == approx(expected, abs=1e-6 * abs(expected).max())
+
+
+def test_the_pole_of_a_steel_plate_that_rings_in_air():
+    ratio, case = 1.2 * 343 / (7850 * 5900), in_air(295e3, 0, 5900, 3200, 7850.0, 0.01, 0)
+    [pole] = qp.resonances(*case.problem(), (0.95, 1.05), progress=False)
+    assert pole.frequency_ratio == approx(1 - 2j * np.arctanh(ratio) / np.pi, abs=1e-10)
+
+
+def cholesteric(turns):
+    media = [qp.Anisotropic.uniaxial(1.5, 1.7, [np.cos(turn), np.sin(turn), 0]) for turn in turns]
+    return qp.Stack.optical(0.1, 0.53, [1, *media, 1], [FLAT(-0.34 / 24 * j) for j in range(len(turns) + 1)])
+
+
+def test_a_cholesteric_film_of_many_slices():
+    """Along the normal, the state (E, dE/dz / k) of the lateral field goes through each slice by one exponential."""
+    turns, transfer, one = np.pi * np.arange(240) / 12, np.eye(4), np.eye(2)
+    for axis in np.column_stack([np.cos(turns), np.sin(turns)]):
+        permittivity = 1.5**2 * one + (1.7**2 - 1.5**2) * np.outer(axis, axis)
+        transfer = transfer @ expm(np.block([[0 * one, one], [-permittivity, 0 * one]]) * 2 * np.pi / 0.53 * 0.34 / 24)
+    e, slope = np.split(transfer @ np.vstack([one, -1j * one]), 2)
+    reflected = (e - 1j * slope) @ np.linalg.inv(e + 1j * slope)
+    solution = qp.solve(cholesteric(turns), qp.PlaneWave(polarization="s"))
+    assert solution.reflectance == approx((abs(reflected[:, 1]) ** 2).sum(), abs=1e-11)
+
+
+def test_the_traced_arithmetic_does_not_grow_with_the_crystals():
+    def products(count):
+        stack = cholesteric(np.arange(count))
+        return str(jax.make_jaxpr(lambda stack: is_valid(stack, OBLIQUE, None))(stack)).count(" mul ")
+
+    assert products(3) == products(30) > 0
+
+
+def test_crystals_and_materials_of_several_kinds_keep_their_places(tmp_path):
+    def material(index):
+        (tmp_path / "n.csv").write_text(f"wavelength (nm),n\n400,{index}\n900,{index}\n")
+        return qp.Material.from_file(tmp_path / "n.csv")
+
+    def stack(filling):
+        uniaxial = lambda a, b: qp.Anisotropic.uniaxial(a, b, [1, 2, 3])
+        twice, tensor = uniaxial(filling(1.3), 1.4), qp.Anisotropic(np.diag([2, 3, 4]))
+        media = [
+            1,
+            twice,
+            filling(1.5),
+            tensor,
+            uniaxial(1.6, 1.7),
+            1.8,
+            uniaxial(filling(1.9), 2),
+            twice,
+            filling(2.1),
+        ]
+        return qp.Stack.optical(1, 0.8, media, map(FLAT, -np.arange(8)))
+
+    read = lambda stack: (stack.wavenumbers, stack._media.tensors, is_valid(stack, OBLIQUE, None))
+    (wavenumbers, tensors, valid), traced = read(stack(float)), jax.jit(read)
+    assert wavenumbers / K == approx([1, 1.4, 1.5, 2, 1.7, 1.8, 2, 1.4, 2.1], abs=1e-7)
+    assert np.trace(tensors, axis1=1, axis2=2) / K**2 == approx([5.34, 9, 8.01, 11.22, 5.34])
+    jax.tree.map(np.testing.assert_allclose, traced(stack(material))[1:], (tensors, valid))
+    crystal = qp.Anisotropic.uniaxial(material(1.3), 1.4, [1, 2, 3])
+    film = lambda wavelength: qp.Stack.optical(1, wavelength, [1, 2, crystal], [FLAT(0), FLAT(-1)])
+    assert jax.vmap(lambda wavelength: read(film(wavelength))[2])(np.array([0.8, 1])).tolist() == [True, False]
+    with pytest.raises(ValueError, match="outside the range of .* in layer 2"):
+        film(1.0)
 
 
 def test_under_a_grating_the_isotropic_and_the_fluid_limits():

@@ -128,6 +128,15 @@ def test_fluids_match_the_impedance_recursion(k, densities, depths, polar):
     assert solution.reflected.amplitude((0, 0)) == pytest.approx(expected, abs=1e-11)
 
 
+@pytest.mark.parametrize("density", [1e-20, 1e-9, 1e9, 1e20])
+def test_a_resonance_between_fluids_of_any_density(density):
+    """A thin heavy layer is a mass, and a thin light one a spring. Here each has the impedance of its surroundings."""
+    k, densities, depth = [3.0] * 4, np.array([1, density, 1 / density, 1]), min(density, 1 / density) / 3
+    solution = qp.solve(qp.Stack(1.0, k, flats(0, -depth, -2 * depth), densities), qp.PlaneWave(), tol=1e-12)
+    expected = fresnel(k, densities, [depth] * 2, 0)
+    assert abs(solution.reflected.amplitude((0, 0)) - expected) <= solution.error_estimate < abs(expected) < 0.5
+
+
 @pytest.mark.parametrize(("backing", "sign"), [("rigid", 1), ("soft", -1)])
 def test_walls(backing, sign):
     stack = qp.Stack.acoustic(1.0, 343.0, [343.0], [1.2], flats(-0.1), backing)

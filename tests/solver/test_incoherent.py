@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import random_flats
 import tmm
 from problems import approx, central_difference
 
@@ -34,6 +35,18 @@ def test_flat_stacks_agree_with_tmm(seed):
         one = solution.for_polarization(polarization)
         got = [one.reflectance, *one.absorptance[1:-1], one.transmittance]
         np.testing.assert_allclose(got, tmm.inc_absorp_in_each_layer(known), atol=1e-11)
+
+
+@pytest.mark.parametrize(("family", "count"), [("module", 12), ("crystals_on_glass", 1)])
+def test_random_stacks_are_within_their_estimates(family, count):
+    error, estimate, rounding = np.transpose(list(random_flats.trials(getattr(random_flats, family), count)))
+    assert (error <= estimate + rounding).all() and estimate.max() < 1e-10
+
+
+def test_a_wave_that_crosses_a_layer_a_thousand_times_loses_no_power():
+    water = qp.Stack(1, [8, 2, 8], [FLAT(0), FLAT(-100)], [1, 830, 1], incoherent=[1])
+    once = 4 * 3320 / 3321**2
+    assert qp.solve(water, qp.PlaneWave()).transmittance == approx(once / (2 - once), abs=1e-15)
 
 
 def test_one_open_order_gives_the_mean_over_the_phase():

@@ -99,16 +99,16 @@ def _through_isotropic(
     )
 
 
-def generators_of(model: Model) -> Generator:
+def generators_of(model: Model, rounding: ArrayLike = 0.0) -> Generator:
     """Return for each crystal or solid, and each order, the matrix that gives d/dz of (U, W)."""
     layout, plane = model.layout, model.plane
     if layout.crystals:
-        generator = crystal_generator(plane, model.tensors)
+        generator = crystal_generator(plane, rounded(model.tensors, rounding))
     else:
         solids = np.array(layout.solids)
         generator = solid_generator(plane, model.densities[solids], model.wavenumbers[solids], model.shear_wavenumbers)
     scales = jnp.where(np.arange(4) < 2, 1, 1j * plane.top)
-    return generator * (scales / scales[:, None])
+    return rounded(generator * (scales / scales[:, None]), rounding)
 
 
 def admittances_of(model: Model, generators: Generator) -> Admittances:
@@ -119,7 +119,7 @@ def admittances_of(model: Model, generators: Generator) -> Admittances:
 
 def _passages(model: Model, thickness: Float[Array, "coupled modes"], rounding: ArrayLike) -> _Passage:
     """Return both ways through each crystal or solid. A half-space has no thickness, but lets nothing pass."""
-    generators = rounded(generators_of(model), rounding)
+    generators = generators_of(model, rounding)
     y, thin = admittances_of(model, generators), doubling.sliced(generators, thickness)
     thin = thin._replace(transfer=rounded(thin.transfer, rounding))
     (r, t), is_thin = doubling.slab(thin, y), thin.doublings == 0
