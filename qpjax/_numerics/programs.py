@@ -1,20 +1,29 @@
-"""Compiled functions whose first call is quick, and whose executables do not pile up."""
+"""Compiled functions whose first call is quick, and whose executables do not pile up.
 
+A solve is a few *stages*, each a `program`, with no JAX operation between them. A function of stages that is
+`compiled_ahead` is first run on shapes alone, so that each stage compiles in a thread while the next is traced.
+"""
+
+import threading
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from enum import IntEnum
 from functools import cache, lru_cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
+from qpjax._numerics import disk_cache
 from qpjax._numerics.trees import is_traced, pick, to_numpy
 
-Arguments = ParamSpec("Arguments")
+Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
-_KEPT = 10  # executables of one function. Each holds many memory maps, of which a process may have only so many.
+KEPT = 10  # executables of one function. Each holds many memory maps, of which a process may have only so many.
+_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_default_device")
 
 
 class Effort(IntEnum):
@@ -36,47 +45,132 @@ def _options(effort: Effort) -> dict[str, Any]:
     return options if effort == Effort.FULL else options | {"xla_cpu_use_fusion_emitters": False}
 
 
+@cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(3, "qpjax-compile")
+
+
+class Signature(NamedTuple):
+    """All of some arguments but the values of their arrays. Leaves other than arrays and floats are static."""
+
+    tree: PyTree
+    static: tuple[Hashable, ...]  # with None for each array
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    def filled(self, arrays: list) -> PyTree:
+        rest = iter(arrays)
+        return self.tree.unflatten([next(rest) if leaf is None else leaf for leaf in self.static])
+
+    @property
+    def outlines(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*pair) for pair in self.shapes]
+
+
+def signature_of(arguments: PyTree) -> tuple[Signature, list]:
+    """Return the signature, and the arrays."""
+    leaves, tree = jax.tree.flatten(arguments)
+    leaves = [np.asarray(leaf) if isinstance(leaf, float | complex | np.generic) else leaf for leaf in leaves]
+    static = tuple(None if isinstance(leaf, jax.Array | np.ndarray | jax.ShapeDtypeStruct) else leaf for leaf in leaves)
+    arrays = [leaf for leaf, kept in zip(leaves, static) if kept is None]
+    return Signature(tree, static, tuple((array.shape, array.dtype) for array in arrays)), arrays
+
+
+def _is_outline(arrays: PyTree) -> bool:
+    return any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(arrays))
+
+
+def _context(arrays: list) -> tuple:
+    """Return JAX's settings that bear on an executable, and the devices to which any arrays are pinned."""
+    pinned = frozenset(array.sharding for array in arrays if getattr(array, "committed", False))
+    return *(getattr(jax.config, name, None) or None for name in _SETTINGS), pinned or None
+
+
+class _Executable(NamedTuple):
+    outputs: Signature
+    compiled: Future[jax.stages.Compiled]
+
+
 class _Specialised:
     """A function of the arrays among its arguments, for one value of the rest. JAX's caches let go of it with this."""
 
-    def __init__(self, function: Callable[..., PyTree], tree: PyTree, static: tuple[Hashable, ...]) -> None:
+    def __init__(self, function: Callable[..., PyTree], effort: Effort, signature: Signature) -> None:
         def of_arrays(arrays: list[jax.Array]) -> PyTree:
-            rest = iter(arrays)
-            return function(*tree.unflatten([next(rest) if leaf is None else leaf for leaf in static]))
+            return function(*signature.filled(arrays))
 
         of_arrays.__name__ = function.__name__
-        self.jitted = jax.jit(of_arrays)
-        self.executables: dict[Hashable, jax.stages.Compiled] = {}  # by the devices that they run on
+        self.jitted, self._effort, self._signature = jax.jit(of_arrays), effort, signature
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        self._executables: dict[Hashable, _Executable] = {}
+        self._lock = threading.Lock()
+
+    def executable(self, arrays: list) -> _Executable:
+        context = _context(arrays)
+        with self._lock:
+            known = self._executables.get(context)
+            if known is None or (known.compiled.done() and known.compiled.exception()):
+                self._executables[context] = self._started(arrays, context)
+            return self._executables[context]
+
+    def _started(self, arrays: list, context: tuple) -> _Executable:
+        """Start to load or to compile. Only qpjax's own functions, on the default device, are kept on disk."""
+        is_kept = self._name.startswith("qpjax.") and "<" not in self._name and context[-2:] == (None, None)
+        key, arguments = (self._name, self._signature, context), arrays if context[-1] else self._signature.outlines
+        stored = disk_cache.load(key) if is_kept else None
+        if stored:
+            try:
+                loaded: Future[jax.stages.Compiled] = Future()
+                devices = jax.local_devices()[:1]
+                loaded.set_result(serialize_executable.deserialize_and_load(*stored[1], execution_devices=devices))
+                return _Executable(stored[0], loaded)
+            except Exception:  # the entry does not suit this process after all, and is made again
+                pass
+        lowered, options = self.jitted.lower(arguments), _options(self._effort)
+        outputs = signature_of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info))[0]
+        compiled = _compilers().submit(lowered.compile, options)
+        if is_kept:
+            entry = lambda: (outputs, serialize_executable.serialize(compiled.result()))
+            compiled.add_done_callback(lambda _: disk_cache.store(key, entry))
+        return _Executable(outputs, compiled)
 
 
-def program(effort: Effort) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Return a decorator like `jax.jit`, for positional arguments. Leaves other than arrays and floats are static.
+def program(effort: Effort) -> Callable[[Function], Function]:
+    """Return a decorator like `jax.jit`, for a function of positional arguments.
 
     Concrete arguments go to an executable that is compiled ahead of time. So they give concrete results, even while
-    another function is being traced.
+    another function is being traced. Shapes alone start the compilation, and give shapes.
     """
 
-    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        specialised = lru_cache(_KEPT)(lambda tree, static, _: _Specialised(function, tree, static))
+    def decorate(function: Function) -> Function:
+        specialised = lru_cache(KEPT)(lambda signature: _Specialised(function, effort, signature))
+        lock = threading.Lock()
 
         @wraps(function)
-        def call(*args: Arguments.args, **_: Arguments.kwargs) -> Result:
-            leaves, tree = jax.tree.flatten(args)
-            leaves = [np.asarray(leaf) if isinstance(leaf, float | complex | np.generic) else leaf for leaf in leaves]
-            static = tuple(None if isinstance(leaf, jax.Array | np.ndarray) else leaf for leaf in leaves)
-            arrays = [leaf for leaf, kept in zip(leaves, static) if kept is None]
-            one = specialised(tree, static, tuple((array.shape, array.dtype) for array in arrays))
+        def call(*args: PyTree) -> PyTree:
+            signature, arrays = signature_of(args)
+            with lock:
+                one = specialised(signature)
             if is_traced(arrays):
                 return one.jitted(arrays)
-            pinned = frozenset(array.sharding for array in arrays if getattr(array, "committed", False))
-            devices = jax.config.jax_default_device, pinned  # type: ignore[attr-defined]
-            if devices not in one.executables:
-                one.executables[devices] = one.jitted.lower(arrays).compile(_options(effort))
-            return one.executables[devices](arrays)
+            outputs, compiled = one.executable(arrays)
+            return outputs.filled(outputs.outlines) if _is_outline(arrays) else compiled.result()(arrays)
 
-        return call
+        return cast(Function, call)
 
     return decorate
+
+
+def compiled_ahead(function: Function) -> Function:
+    """Return a function of stages that starts to compile them all before it runs the first."""
+    start = lru_cache(KEPT)(lambda signature, _: function(*signature.filled(signature.outlines)) and None)
+
+    @wraps(function)
+    def call(*args: PyTree) -> PyTree:
+        signature, arrays = signature_of(args)
+        if not (is_traced(arrays) or _is_outline(arrays) or (context := _context(arrays))[-1]):
+            start(signature, context)
+        return function(*args)
+
+    return cast(Function, call)
 
 
 def map_over(function: Callable[..., Result], shared: tuple[PyTree, ...], batch: tuple[PyTree, ...]) -> Result:
@@ -86,6 +180,10 @@ def map_over(function: Callable[..., Result], shared: tuple[PyTree, ...], batch:
     """
     if is_traced(shared, batch):
         return jax.lax.map(lambda item: function(*shared, *item), batch)
+    count = len(jax.tree.leaves(batch)[0])
+    if _is_outline((shared, batch)):
+        item = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), function(*shared, *item))
     batch = to_numpy(batch)
-    found = [function(*shared, *pick(batch, i)) for i in range(len(jax.tree.leaves(batch)[0]))]
+    found = [function(*shared, *pick(batch, i)) for i in range(count)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
