@@ -1,1 +1,0 @@
-"""Plans for ridges with corners: their sections, their panels and the settings that follow."""

@@ -1,1 +1,0 @@
-"""The boundary integrals of one layer: kernels, the periodised source and quadrature. They know no physics."""

@@ -1,1 +1,0 @@
-"""Sections of ridges with corners: Green's identity in each region, on panels graded toward the corners."""

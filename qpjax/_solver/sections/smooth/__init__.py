@@ -1,1 +1,0 @@
-"""Smooth curved faces, by boundary integrals on a grid."""
