@@ -55,7 +55,7 @@ def _covered(spans: list[tuple[float, float]]) -> float:
 
 def planned(problems: list[Problem], tol: float) -> qp.Resolution:
     """Return the resolution at which `choose_resolution` would start, without its trial solves."""
-    return policy_for(tol, is_shared=False).first(jax.device_get(problems))
+    return policy_for(tol, is_shared=False).planned(jax.device_get(problems))
 
 
 class Run:

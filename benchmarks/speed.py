@@ -9,25 +9,26 @@ import numpy as np
 import qpjax as qp
 from benchmarks import cases
 from benchmarks.measure import Run, planned
-from qpjax._solver.scatter import cold_start, task_of
-from qpjax._solver.sections.smooth.iterate import iterate
-from qpjax._solver.sections.smooth.solver import equations_of, preconditioner_for
+from qpjax._solver.driver import answer_to, cold_start
+from qpjax._solver.equations import equations_of
+from qpjax._solver.task import Request, task_of
 
 
 def _stage_times(run: Run, problem: cases.Problem, resolution: qp.Resolution) -> dict[str, float]:
     """Return the seconds of each stage of one solve, and the steps of GMRES."""
-    settings, times = resolution._settings, {}
+    times = {}
 
     def timed(name: str, stage: Any, *inputs: Any) -> Any:
         result, figures = run.time(partial(stage, *inputs))
         times[name] = figures["seconds"]
         return result
 
-    task = task_of(settings, *problem)
+    task = task_of(resolution._plan, *problem, Request())
     equations = timed("tables and stencils", equations_of, task.model, False)
-    preconditioner = timed("preconditioner", preconditioner_for, equations)
-    inputs = np.ones(resolution.modes, bool), task.residual, task.excitations[0], cold_start(problem[0], settings)[0]
-    return {"steps": int(timed("GMRES", iterate, equations, preconditioner, *inputs).steps)} | times
+    shared = timed("preconditioner", equations.preconditioners), task.residual, 1.0
+    return {
+        "steps": int(timed("GMRES", answer_to, equations, shared, task.excitations[0], cold_start(task)[0]).steps)
+    } | times
 
 
 def stages(run: Run, job: str) -> None:

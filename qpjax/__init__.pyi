@@ -2,7 +2,6 @@ from . import design as design
 from . import plot as plot
 from . import published as published
 from . import shapes as shapes
-from ._accuracy.errors import AccuracyError as AccuracyError
 from ._accuracy.resolution import Resolution as Resolution
 from ._io.problem_file.problem import load as load
 from ._io.stored.design import load_design as load_design
@@ -10,6 +9,7 @@ from ._io.stored.design import save_design as save_design
 from ._io.stored.sweep import save_sweep as save_sweep
 from ._io.surfaces.polygons import save_polygons as save_polygons
 from ._problem.anisotropic import Anisotropic as Anisotropic
+from ._problem.errors import AccuracyError as AccuracyError
 from ._problem.inclusion import Inclusion as Inclusion
 from ._problem.material import Material as Material
 from ._problem.photocurrent import photocurrent as photocurrent

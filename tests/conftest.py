@@ -13,7 +13,7 @@ def pytest_configure(config: pytest.Config) -> None:
     if not hasattr(config, "workerinput"):
         cache = tempfile.mkdtemp(prefix="qpjax-test-cache-")
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+        os.environ["XDG_CACHE_HOME"], os.environ["JAX_COMPILATION_CACHE_DIR"] = cache, os.path.join(cache, "jax")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     os.environ["MPLBACKEND"] = "Agg"
 
@@ -24,6 +24,14 @@ def pytest_configure(config: pytest.Config) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     # Not through the environment: a script run in a subprocess must turn this on itself, as it would for a user.
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_resolutions():
+    """No file's resolutions may depend on which files ran before it."""
+    from qpjax._accuracy import compiled
+
+    compiled._plans.cache_clear()
 
 
 @pytest.fixture(autouse=True)

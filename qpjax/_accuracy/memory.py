@@ -1,4 +1,4 @@
-"""How much memory is free: on the device, on the host, in the process's control groups, and under Slurm."""
+"""How much memory is free: on the device, on the host, and under the limits of the process and of Slurm."""
 
 import contextlib
 import os
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import psutil
 
-from qpjax._accuracy.errors import AccuracyError
+from qpjax._problem.errors import AccuracyError
 
 # For each version of control groups: the folder under their root, the file of the limit, and the entry of
 # memory.stat that counts what cannot be reclaimed.
@@ -21,7 +21,14 @@ def free_bytes() -> float:
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
-    return max(min(psutil.virtual_memory().available, slurm_bytes(), control_group_bytes()), 1.0)
+    return max(min(psutil.virtual_memory().available, slurm_bytes(), control_group_bytes(), address_bytes()), 1.0)
+
+
+def address_bytes() -> float:
+    """Return what is left under a limit on the address space, as `ulimit -v` sets it."""
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
+    return limit - process.memory_info().vms if 0 <= limit < 2**62 else np.inf
 
 
 def slurm_bytes() -> float:

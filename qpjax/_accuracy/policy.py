@@ -1,31 +1,29 @@
-"""The one policy for choosing and refining resolutions. Solves, sweeps, designs and fields all follow it."""
+"""The one policy for choosing resolutions, and the one loop that refines: for solves, sweeps, designs and fields."""
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from math import ceil, isfinite, log10
-from typing import TypeVar
+from dataclasses import dataclass
+from math import ceil, inf, isfinite, log10
+from typing import TypeVar, cast
 
-from qpjax._accuracy.choose import Problems, Scope, first_plan
-from qpjax._accuracy.cost import Workload, bytes_for, seconds_for, unknowns_in
-from qpjax._accuracy.errors import AccuracyError
+from qpjax._accuracy.compiled import compiled_plans
 from qpjax._accuracy.memory import free_bytes, reporting_exhaustion
-from qpjax._accuracy.resolution import Resolution, resolution_for
+from qpjax._accuracy.resolution import Resolution, structure_of
 from qpjax._problem.arrays import as_positive
-from qpjax._problem.stack import Stack
-from qpjax._solver.layout import layout_of
+from qpjax._problem.errors import AccuracyError
+from qpjax._sections.survey import Problems, Scope, TooLarge
+from qpjax._solver.plan import Plan, plan_for
 
+DEFAULT_TOLERANCE = 1e-6
 LEAST_TOLERANCE = 1e-12
 
 _MOST_TRIES = 6
 _MOST_STEPS = 3  # digits in one refinement: a rate is not trusted further
 _CHEAP = 1.0  # seconds; a solve this quick is refined two digits at a time, so that there are fewer levels
+_MOST_WASTE = 12  # the time of a plan that is used again, over that of one which fits tightly
+_GRADIENT = 2.5  # the memory of a solve with its gradient, over that of the solve
 
 T = TypeVar("T")
-
-
-def workload_of(resolution: Resolution, stack: Stack) -> Workload:
-    """Return the plan's workload for this stack. A resolution that was chosen for sound may be used for light."""
-    return resolution._plan.workload._replace(parts=layout_of(stack).physics.parts)
 
 
 @dataclass(frozen=True)
@@ -37,76 +35,116 @@ class Policy:
     memory_limit: float
     is_shared: bool  # whether resolutions come from a few widely spaced levels, or fit their problems tightly
     scope: Scope = Scope()
+    solves: float = 10  # that may follow, and so share a compilation. If endless, no other resolution is used again.
+    has_gradient: bool = False
 
-    def first(self, problems: Problems) -> Resolution:
-        """Return where to start for concrete problems of one structure: a tight fit, if a shared level is too large."""
-        stack = problems[0][0]
-        resolution = resolution_for(stack, first_plan(problems, self.tol, self.is_shared, self.scope))
-        if self.is_shared and not self.fits(resolution, stack):
-            return resolution_for(stack, first_plan(problems, self.tol, False, self.scope))
-        return resolution
+    def _plan(self, problems: Problems, tol: float, is_shared: bool) -> Plan | TooLarge:
+        try:
+            return plan_for(problems, tol, self.scope, is_shared, self.memory_limit)
+        except TooLarge as error:
+            return error
+
+    def planned(self, problems: Problems) -> Resolution:
+        """Return a resolution for concrete problems of one structure: a tight fit, if a shared level is too large."""
+        plan = self._plan(problems, self.tol, self.is_shared)
+        if self.is_shared and not self._fits(plan):
+            plan = self._plan(problems, self.tol, False)
+        self.require_memory(problems, plan, [])
+        return Resolution(structure_of(problems[0][0]), cast(Plan, plan))
+
+    def reused(self, problems: Problems) -> Resolution | None:
+        """Return a resolution that is compiled and should be good enough, if it costs less than compiling would."""
+        if not isfinite(self.solves) or not (known := compiled_plans(*problems[0])):
+            return None
+        if isinstance(tight := self._plan(problems, self.tol, False), TooLarge):
+            return None
+        seconds = tight.seconds()
+        most = min(1.2 * seconds + tight.cost().compiling / self.solves, _MOST_WASTE * seconds + 0.1)
+        fit = [plan for plan in known if plan.serves(tight) and plan.seconds() <= most and self._fits(plan)]
+        return Resolution(structure_of(problems[0][0]), min(fit, key=Plan.seconds)) if fit else None
 
     def next(self, resolution: Resolution, estimates: list[float]) -> Resolution:
-        """Return the resolution that should close the gap to `tol`, or raise if refining has stopped helping."""
-        if has_stalled(estimates) or resolution.refined() == resolution:
-            raise AccuracyError(
-                f"The error estimate stops at {min(estimates):.1e}, above tol={self.tol:g}. The problem is close to "
-                "singular (a sharp resonance, or a permittivity near zero or near minus its neighbour's), too steep or "
-                f"too thin. Add a little loss or smooth the shapes, or accept tol={2 * min(estimates):.0e}."
-            )
-        gap = log10(max(estimates[-1] / self.tol, 1)) if isfinite(estimates[-1]) else 1.5
-        steps = min(ceil(gap + 0.3), _MOST_STEPS)
-        is_cheap = seconds_for(resolution._settings, resolution._plan.workload) < _CHEAP
+        """Return the resolution that should close the gap to `tol`."""
+        gap = log10(max(estimates[-1] / self.tol, 1)) if estimates[-1] < 1 else 1.5
+        steps, is_cheap = min(ceil(gap + 0.3), _MOST_STEPS), resolution._plan.cost().seconds < _CHEAP
         return refined(resolution, steps + steps % 2 if self.is_shared and is_cheap else steps)
 
-    def bytes_for(self, resolution: Resolution, stack: Stack, interior: bool | None = None) -> float:
-        interior = self.interior if interior is None else interior
-        return bytes_for(resolution._settings, workload_of(resolution, stack), interior)
+    def bytes_for(self, plan: Plan, interior: bool | None = None) -> float:
+        cost = plan.cost()
+        if self.has_gradient:
+            return _GRADIENT * cost.bytes
+        return cost.streamed_bytes if plan.is_streamed(self.interior if interior is None else interior) else cost.bytes
 
-    def fits(self, resolution: Resolution, stack: Stack) -> bool:
-        return self.bytes_for(resolution, stack) <= self.memory_limit
+    def _fits(self, plan: Plan | TooLarge) -> bool:
+        return isinstance(plan, Plan) and self.bytes_for(plan) <= self.memory_limit
 
-    def require_memory(self, problems: Problems, resolution: Resolution, estimates: list[float]) -> None:
+    def require_memory(self, problems: Problems, plan: Plan | TooLarge, estimates: list[float]) -> None:
         """Raise, with what would fit instead, if a solve needs more than the limit."""
-        stack, settings = problems[0][0], resolution._settings
-        if self.fits(resolution, stack):
+        if self._fits(plan):
             return
         if estimates:
             looser = 2 * min(estimates) if min(estimates) < 0.1 else None
         else:
-            candidates = (10.0**-digits for digits in range(ceil(-log10(self.tol)) - 1, 1, -1))
-            tight = lambda tol: resolution_for(stack, first_plan(problems, tol, False, self.scope))
-            looser = next((tol for tol in candidates if self.fits(tight(tol), stack)), None)
-        cure = (
-            f"tol={looser:.0e} would fit."
-            if looser
-            else "No tolerance would fit: use a smaller cell or smoother shapes, and check the units of length."
-        )
-        if self.bytes_for(resolution, stack, False) <= self.memory_limit:
+            candidates = [10.0**-digits for digits in range(2, ceil(-log10(self.tol)))]
+            fitting = itertools.takewhile(lambda tol: self._fits(self._plan(problems, tol, False)), candidates)
+            looser = min(fitting, default=None)
+        cure = "No tolerance would fit: use a smaller cell or smoother shapes, and check the units of length."
+        cure = f"tol={looser:.0e} would fit." if looser else cure
+        if isinstance(plan, Plan) and self.bytes_for(plan, False) <= self.memory_limit:
             cure = f"With interior=False it would fit. {cure}"
-        unknowns = unknowns_in(settings, workload_of(resolution, stack))
+        unknowns, size = (plan.cost().unknowns, self.bytes_for(plan)) if isinstance(plan, Plan) else plan.args
         raise AccuracyError(
-            f"tol={self.tol:g} needs about {unknowns:,} unknowns and "
-            f"{self.bytes_for(resolution, stack) / 1e9:.3g} GB, but memory_limit is "
+            f"tol={self.tol:g} needs {'about' if isinstance(plan, Plan) else 'over'} {unknowns:,.0f} unknowns and "
+            f"{size / 1e9:.3g} GB{' with its gradient' * self.has_gradient}, but memory_limit is "
             f"{self.memory_limit / 1e9:.3g} GB. {cure}"
         )
 
-    def meet(self, problems: Problems, resolution: Resolution, attempt: Callable[[Resolution], tuple[T, float]]) -> T:
-        """Return the first attempt, from this resolution up, whose estimate is within `tol`."""
-        estimates: list[float] = []
+
+class Refinement:
+    """Some problems on their way to the tolerance: the resolution to try next, and the estimates so far."""
+
+    def __init__(self, policy: Policy, problems: Problems, start: Resolution | None = None) -> None:
+        self.policy, self.problems = policy, problems
+        reused = None if start else policy.reused(problems)
+        self.resolution, self._is_reused = start or reused or policy.planned(problems), reused is not None
+        self.estimates: list[float] = []
+
+    def meets(self, estimate: float) -> bool:
+        """Return whether the estimate at the present resolution will do. If not, move on, or raise an AccuracyError."""
+        if estimate <= self.policy.tol:
+            return True
+        if self._is_reused:
+            self._is_reused = False
+            if (own := self.policy.planned(self.problems)) != self.resolution:
+                self.resolution = own
+                return False
+        self.estimates.append(estimate if estimate < inf else inf)
+        past, last = self.estimates[:-2], self.estimates[-1]
+        if len(self.estimates) >= _MOST_TRIES or (past and last > 0.3 * min(past)) or not self.resolution._plan.runs:
+            raise self.stalled()
+        self.refine()
+        return False
+
+    def meet(self, attempt: Callable[[Resolution], tuple[T, float]]) -> T:
+        """Return the first attempt whose estimate is within `tol`."""
         while True:
-            self.require_memory(problems, resolution, estimates)
             with reporting_exhaustion():
-                outcome, estimate = attempt(resolution)
-            if estimate <= self.tol:
+                outcome, estimate = attempt(self.resolution)
+            if self.meets(estimate):
                 return outcome
-            estimates.append(estimate)
-            resolution = self.next(resolution, estimates)
 
+    def refine(self) -> None:
+        finer = self.policy.next(self.resolution, self.estimates)
+        self.policy.require_memory(self.problems, finer._plan, self.estimates)
+        self.resolution = finer
 
-def has_stalled(estimates: list[float]) -> bool:
-    """Return whether refining has stopped helping, given the estimate at each resolution so far."""
-    return len(estimates) >= _MOST_TRIES or (len(estimates) > 2 and estimates[-1] > 0.3 * min(estimates[:-2]))
+    def stalled(self) -> AccuracyError:
+        least = min(self.estimates)
+        return AccuracyError(
+            f"The error estimate stops at {least:.1e}, above tol={self.policy.tol:g}. The problem is close to "
+            "singular (a sharp resonance, or a permittivity near zero or near minus its neighbour's), too steep or "
+            f"too thin. Add a little loss or smooth the shapes, or accept tol={2 * least:.0e}."
+        )
 
 
 def refined(resolution: Resolution, steps: int) -> Resolution:
@@ -115,25 +153,11 @@ def refined(resolution: Resolution, steps: int) -> Resolution:
     return resolution
 
 
-def widened(resolution: Resolution, growth: float) -> Resolution:
-    """Return a finer resolution with its modes' radius grown this much. The rest of it gains one digit."""
-    finer = resolution.refined()
-    digits = finer._plan.digits
-    while finer._settings.modes < growth * resolution._settings.modes:
-        finer = finer.refined()
-    return replace(finer, _plan=replace(finer._plan, digits=digits))
-
-
-def graded_further(resolution: Resolution) -> Resolution:
-    """Return a finer resolution of a stack with corners, whose panels at the corners are far shorter."""
-    plan = resolution.refined()._plan
-    assert plan.panels
-    return replace(resolution, _plan=replace(plan, panels=plan.panels.cut_at_corners().cut_at_corners()))
-
-
-def policy_for(tol: float, interior: bool = True, memory_limit: float | None = None, is_shared: bool = True) -> Policy:
+def policy_for(
+    tol: float | None, interior: bool = True, memory_limit: float | None = None, is_shared: bool = True
+) -> Policy:
     """Return the policy for a user's arguments, which are checked."""
-    tol = as_positive(tol, "tol")
+    tol = DEFAULT_TOLERANCE if tol is None else as_positive(tol, "tol")
     limit = free_bytes() if memory_limit is None else as_positive(memory_limit, "memory_limit")
     if not isfinite(tol):
         raise ValueError("`tol` must be finite. Use 1e-2 for the quickest answer.")

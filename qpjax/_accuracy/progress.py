@@ -1,7 +1,10 @@
 """Progress of a long job, on stderr."""
 
+import contextlib
 import sys
+from collections.abc import Iterator
 
+import numpy as np
 from tqdm import tqdm
 
 _LOG_PAUSE = 30.0  # seconds between the lines in a log
@@ -31,6 +34,14 @@ class Progress(tqdm):
         if not self.disable:
             self.n = self.initial = self.last_print_n = done
             self.unpause()
+
+    @contextlib.contextmanager
+    def untimed(self) -> Iterator[None]:
+        """Count the units of this block, and the wait for them, as no guide to the time left: they were compiling."""
+        pause, self.mininterval = getattr(self, "mininterval", 0), np.inf
+        yield
+        self.mininterval = pause
+        self.restart(int(self.n))
 
     def note(self, message: str) -> None:
         """Print a line that stays, above the bar."""

@@ -1,18 +1,20 @@
 """The numerical resolution of a solve."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 
-from qpjax._accuracy.plan import Plan, settings_of
-from qpjax._bie.mesh import mesh_of
-from qpjax._bie.settings import Settings
-from qpjax._problem.corners import require_graph
+from qpjax._numerics.trees import to_numpy
+from qpjax._orders.modes import Order
 from qpjax._problem.fourier import Orders
+from qpjax._problem.rules import enforce
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
+from qpjax._solver.plan import Plan
+
+Channels = frozenset[tuple[str, Order]]  # the side and the order of each
 
 
 class Structure(NamedTuple):
@@ -21,7 +23,7 @@ class Structure(NamedTuple):
     orders: tuple[Orders, ...]
     layers: int
     corners: tuple[int, ...]  # of each face; none on a surface
-    rods: tuple[tuple[int, int], ...]  # the layer of each, and its corners
+    inclusions: tuple[tuple[int, Hashable], ...]  # the layer of each, and its form
 
 
 @jax.tree_util.register_static
@@ -29,77 +31,69 @@ class Structure(NamedTuple):
 class Resolution:
     """A static, hashable choice of every numerical setting. Get one from `choose_resolution`.
 
-    It serves every problem with the same number of layers, the same `orders` on each surface and the same number of
-    corners on each profile and rod, and each resolution compiles once. Where a problem has drifted too far from those
-    it was chosen for, the solution's `error_estimate` shows it.
+    It serves every problem with the same number of layers, the same `orders` on each surface, the same number of
+    corners on each profile and the same forms of inclusion, and each resolution compiles once. Where a problem has
+    drifted too far from those it was chosen for, the solution's `error_estimate` shows it.
     """
 
-    _orders: tuple[Orders, ...]
+    _structure: Structure
     _plan: Plan
-    _corners: tuple[int, ...] = ()
-    _rods: tuple[tuple[int, int], ...] = ()
-    # The problems that it was chosen for, from which a traced scattering matrix takes its channels.
-    _problems: tuple[tuple[Stack, PlaneWave], ...] = field(default=(), compare=False)
-
-    @cached_property
-    def _settings(self) -> Settings:
-        return settings_of(self._plan)
+    _channels: Channels | None = None  # that are open in the problems it was chosen for, for a traced scattering matrix
 
     @property
     def modes(self) -> int:
-        """The number of Fourier modes that carry the field on each interface; or, with corners, of nodes in all."""
-        if panels := self._plan.panels:
-            return len(panels.panels) * panels.nodes
-        return len(mesh_of(self._settings).modes)
+        """The number of Rayleigh orders that a solution holds."""
+        return len(self._plan.modes)
+
+    @property
+    def unknowns(self) -> int:
+        """About how many complex numbers a solve finds."""
+        return self._plan.cost().unknowns
 
     def refined(self) -> "Resolution":
         """Return the next resolution up: about one more digit. A stack of flat interfaces has only one."""
         return replace(self, _plan=self._plan.refined())
 
     def __repr__(self) -> str:
-        if not self._plan.basis:
-            return "Resolution(modes=1)"
-        if panels := self._plan.panels:
-            return f"Resolution(panels={len(panels.panels)}, nodes={self.modes}, digits={self._plan.digits})"
-        return f"Resolution(modes={self.modes}, grid={mesh_of(self._settings).counts}, digits={self._plan.digits})"
+        runs = self._plan.runs
+        parts = [
+            f"modes={self.modes}",
+            *(run.describe() for run in runs),
+            *[f"digits={self._plan.digits}"] * bool(runs),
+        ]
+        return f"Resolution({', '.join(parts)})"
 
 
 def structure_of(stack: Stack) -> Structure:
     faces = stack._faces
-    count = lambda shape: 0 if shape is None or shape.points is None else shape.points.shape[-2]
-    corners = tuple(count(faces.profile(face)) for face in range(len(faces.orders)))
-    rods = tuple((rod.layer, count(rod)) for rod in stack.inclusions)
-    return Structure(faces.orders, len(faces.orders) + (stack.backing is None), corners, rods)
+    profiles = map(faces.profile, range(len(faces.orders)))
+    corners = tuple(0 if profile is None else profile.points.shape[-2] for profile in profiles)
+    inclusions = tuple((inclusion.layer, inclusion._form) for inclusion in stack.inclusions)
+    return Structure(faces.orders, len(faces.orders) + (stack.backing is None), corners, inclusions)
 
 
-def resolution_for(stack: Stack, plan: Plan) -> Resolution:
-    structure = structure_of(stack)
-    return Resolution(structure.orders, plan, structure.corners, structure.rods)
-
-
-def require_fit(resolution: Resolution, stack: Stack) -> None:
-    """Raise unless the resolution serves stacks like this one."""
+def require_fit(resolution: Resolution, stack: Stack, wave: PlaneWave) -> None:
+    """Raise unless the resolution serves problems like this one."""
     if not isinstance(resolution, Resolution):
         raise ValueError(
             f"`resolution` must come from choose_resolution, but is {resolution!r}. For a tolerance, write tol=..."
         )
-    given = structure_of(stack)
-    chosen = Structure(resolution._orders, len(resolution._plan.opaque), resolution._corners, resolution._rods)
+    given, chosen, plan = structure_of(stack), resolution._structure, resolution._plan
     if (len(given.orders), given.layers) != (len(chosen.orders), chosen.layers):
         raise ValueError(
             f"The resolution was chosen for {len(chosen.orders)} interface(s) and {chosen.layers} layers, but the "
             f"stack has {len(given.orders)} and {given.layers}. Call choose_resolution on this stack."
         )
     for what, has, had in (
-        ("the interfaces' corners", given[2], chosen[2]),
-        ("the rods' (layer, corners)", given[3], chosen[3]),
+        ("the interfaces' corners number", given.corners, chosen.corners),
+        ("the inclusions' (layer, form) are", given.inclusions, chosen.inclusions),
     ):
         if has != had:
             raise ValueError(
-                f"The resolution was chosen where {what} number {list(had)}, but this stack has {list(has)}. Call "
+                f"The resolution was chosen where {what} {list(had)}, but this stack has {list(has)}. Call "
                 "choose_resolution on this stack."
             )
-    if stack.incoherent and resolution._plan.basis and resolution._plan.workload.excitations == 1:
+    if stack.incoherent and plan.runs and plan.work.excitations == 1:
         raise ValueError(
             "The resolution was chosen for a stack with no incoherent layer. Call choose_resolution on this one."
         )
@@ -109,5 +103,8 @@ def require_fit(resolution: Resolution, stack: Stack) -> None:
                 f"The resolution was chosen for other `orders` on interface {face}: they differ in "
                 f"{sorted(set(has) ^ set(had))[:4]}. Call choose_resolution on this stack."
             )
-    if resolution._plan.panels:
-        require_graph(stack, resolution._plan.panels.graph)
+    if plan.lacks_polarization and not stack.is_optical:
+        raise ValueError(
+            "The resolution was chosen for light in one polarisation. Call choose_resolution on this stack."
+        )
+    enforce(plan.rules(to_numpy(stack), wave))

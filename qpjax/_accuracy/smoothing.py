@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qpjax._accuracy.errors import warn
+from qpjax._problem.errors import warn
 from qpjax._problem.stack import Stack
 
 _NOTICEABLE = 0.03  # radians that a wave gains over the change in height

@@ -11,7 +11,7 @@ from pathlib import Path
 import platformdirs
 import typer
 
-from qpjax._accuracy.errors import AccuracyError
+from qpjax._problem.errors import AccuracyError
 
 BAD_INPUT, OUT_OF_REACH, POINTS_FAILED, INTERRUPTED = 2, 3, 4, 130
 

@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     outputs: PyTree  # what the residual gives beside itself, at x
     residual: Float[Array, ""]  # its norm
     steps: Int[Array, ""]
+    first: Float[Array, ""]  # the residual of the guess
 
 
 class _Arnoldi(NamedTuple):
@@ -107,20 +108,26 @@ def gmres(residual: Residual, guess: Vector, tol: Float[Array, ""], vectors: int
         start = _Arnoldi(jnp.zeros((), int), basis, jnp.zeros((vectors, vectors), complex), null, outputs)
         state = jax.lax.while_loop(goes_on, partial(_extend, residual, before.x), start)
         x, steps = _improved(before.x, state), before.steps + state.size - 1
-        after = Outcome(x, state.outputs, state.triangle[0, 0].real, steps)
+        norm = state.triangle[0, 0].real
+        after = Outcome(x, state.outputs, norm, steps, jnp.where(cycles == 0, norm, before.first))
         return after, state.basis, jnp.where(state.size > 1, cycles + 1, -1)
 
-    start = Outcome(guess, outputs, jnp.full((), jnp.inf, float), jnp.zeros((), int))
+    start = Outcome(guess, outputs, jnp.full((), jnp.inf, float), jnp.zeros((), int), jnp.zeros(()))
     basis = jnp.zeros((vectors, len(guess)), complex)
     return jax.lax.while_loop(lambda carry: carry[2] >= 0, cycle, (start, basis, jnp.zeros((), int)))[0]
 
 
+def relative(residual: Residual, zero: Vector, tol: Float[Array, ""], vectors: int) -> tuple[Vector, PyTree]:
+    """Return x and the outputs to a relative `tol`. Nothing could report a failure here, so a failure is NaN."""
+    found = gmres(residual, zero, tol, vectors, np.inf)
+    held = jnp.where(found.residual <= _SLACK * (tol * found.first + tol * _norm(found.x) + _TINY), 1, np.nan)
+    return jax.tree.map(lambda part: part * held, (found.x, found.outputs))
+
+
 def _inverse(operator: Callable[[Vector], Vector], b: Vector, tol: Float[Array, ""], vectors: int) -> Vector:
-    """Return the solution to a relative `tol`. Nothing could report a failure here, so a failure is NaN."""
     size = jnp.abs(b).max()
     b /= jnp.where(size > 0, size, 1)
-    found = gmres(lambda x, drive: (operator(x) - drive * b, None), jnp.zeros_like(b), tol, vectors, np.inf)
-    return found.x * jnp.where(found.residual <= _SLACK * (tol * (_norm(found.x) + _norm(b)) + _TINY), size, jnp.nan)
+    return relative(lambda x, drive: (operator(x) - drive * b, None), jnp.zeros_like(b), tol, vectors)[0] * size
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -153,7 +160,7 @@ def _solve_jvp(
     inverse = partial(_inverse, tol=stop_gradient(tol), vectors=vectors)
     dx = jax.lax.custom_linear_solve(lambda x: linear(x)[0], -change, inverse, inverse)
     outputs = jax.tree.map(jnp.add, direct, linear(dx)[1])
-    return found, Outcome(dx, outputs, jnp.zeros(()), np.zeros((), jax.dtypes.float0))  # type: ignore[arg-type]
+    return found, Outcome(dx, outputs, jnp.zeros(()), np.zeros((), jax.dtypes.float0), jnp.zeros(()))  # type: ignore[arg-type]
 
 
 solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -114,13 +114,14 @@ class _Specialised:
     def _started(self, arrays: list, context: tuple) -> _Executable:
         """Start to load or to compile. Only qpjax's own functions, on the default device, are kept on disk."""
         is_kept = self._name.startswith("qpjax.") and "<" not in self._name and context[-2:] == (None, None)
-        key, arguments = (self._name, self._signature, context), arrays if context[-1] else self._signature.outlines
+        key = self._name, self._effort, self._signature, context
+        arguments = arrays if context[-1] else self._signature.outlines
         stored = disk_cache.load(key) if is_kept else None
         if stored:
             try:
                 loaded: Future[jax.stages.Compiled] = Future()
-                devices = jax.local_devices()[:1]
-                loaded.set_result(serialize_executable.deserialize_and_load(*stored[1], execution_devices=devices))
+                (code, inputs, results), devices = stored[1], jax.local_devices()[:1]
+                loaded.set_result(serialize_executable.deserialize_and_load(code, inputs, results, None, devices))
                 return _Executable(stored[0], loaded)
             except Exception:  # the entry does not suit this process after all, and is made again
                 pass

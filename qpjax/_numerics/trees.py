@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 Tree = TypeVar("Tree")
+Mask = tuple[bool, ...]  # one entry for each leaf of a pytree
+Leaves = list[Array]
 
 
 def is_traced(*values: PyTree) -> bool:
@@ -52,3 +54,29 @@ def map_alike(function: Callable[..., Array], trees: Sequence[PyTree], *shared: 
     mapped = jax.vmap(lambda tree: function(tree, *shared))
     found = jnp.concatenate([mapped(stacked([trees[i] for i in group])) for group in groups.values()])
     return found[np.argsort(np.concatenate(list(groups.values())))]
+
+
+def map_unless_lone(function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
+    """Return `jax.lax.map`, but with no loop to compile round a batch of one."""
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.lax.map(function, batch)
+    return jax.tree.map(lambda leaf: leaf[None], function(pick(batch, 0)))
+
+
+def select(tree: PyTree, mask: Mask) -> Leaves:
+    """Return the marked leaves."""
+    return [leaf for leaf, marked in zip(jax.tree.leaves(tree), mask, strict=True) if marked]
+
+
+def substitute(tree: PyTree, mask: Mask, leaves: Sequence[Array]) -> PyTree:
+    """Return the pytree with its marked leaves replaced."""
+    old, structure = jax.tree.flatten(tree)
+    new = iter(leaves)
+    return jax.tree.unflatten(
+        structure, [next(new) if marked else leaf for leaf, marked in zip(old, mask, strict=True)]
+    )
+
+
+def inexact(tree: PyTree) -> Mask:
+    """Return the mask of the leaves that can have a derivative."""
+    return tuple(bool(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)) for leaf in jax.tree.leaves(tree))

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from qpjax._bie.settings import Order
+from qpjax._orders.modes import Order
 
 
 def _generators(orders: Int[np.ndarray, "orders 2"]) -> list[np.ndarray]:

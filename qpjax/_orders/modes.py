@@ -1,29 +1,19 @@
-"""The static index sets of a discretisation: grid nodes and Fourier modes."""
+"""The static set of Rayleigh orders that a solve keeps.
 
-from functools import cached_property, lru_cache
+The solver works on the smallest cell that the stack's parts share, scaled so that its corners lie sqrt(1/2) from its
+centre. A radius counts harmonics of that unit: radius r is |kappa| = 2 pi r.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from math import pi
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from qpjax._bie.settings import Order, Settings
+from qpjax._numerics.spectra import pairs, points_within
 
-
-def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return every pair of an entry of `first` with one of `second`, as rows, the second running fastest."""
-    return np.stack(np.meshgrid(first, second, indexing="ij"), axis=-1).reshape(-1, 2)
-
-
-def square_of(radius: int) -> Int[np.ndarray, "points 2"]:
-    """Return the whole-number points up to `radius` along each axis."""
-    return pairs(*2 * [np.arange(-radius, radius + 1)])
-
-
-def points_within(vectors: Float[np.ndarray, "2 2"], radius: float, rank: int = 2) -> Int[np.ndarray, "points 2"]:
-    """Return the lattice points within `radius`, nearest first, along the first `rank` vectors only."""
-    reach = (radius * np.linalg.norm(np.linalg.inv(vectors), axis=0) + 1e-9).astype(int) * (np.arange(2) < rank)
-    index = pairs(*(np.arange(-n, n + 1) for n in reach))
-    length = np.linalg.norm(index @ vectors, axis=1).round(9)
-    return index[np.argsort(length, kind="stable")[: np.count_nonzero(length <= radius + 1e-9)]]
+Order = tuple[int, int]
 
 
 def nominal_lattice(shape: tuple[float, float]) -> Float[np.ndarray, "2 2"]:
@@ -31,43 +21,71 @@ def nominal_lattice(shape: tuple[float, float]) -> Float[np.ndarray, "2 2"]:
     return np.array([(1.0, 0.0), shape]) * np.sqrt(2) / np.hypot(1 + abs(shape[0]), shape[1])
 
 
-def fft_orders(counts: tuple[int, int]) -> Int[np.ndarray, "first second 2"]:
-    """Return the order of each entry of an FFT over a grid."""
-    return pairs(*((np.arange(n) + n // 2) % n - n // 2 for n in counts)).reshape(*counts, 2)
+def on_basis(orders: Int[np.ndarray, "orders 2"], basis: tuple[Order, ...]) -> Int[np.ndarray, "orders 2"]:
+    """Return coupled orders as indices on the working lattice."""
+    if not basis:
+        return np.zeros_like(orders)
+    indices = np.rint(orders @ np.linalg.pinv(np.array(basis, float))).astype(int)
+    return np.pad(indices, [(0, 0), (0, 2 - len(basis))])
 
 
-class Mesh:
-    """Index sets, on the working lattice. They depend on the settings alone."""
+@dataclass(frozen=True)
+class Modes:
+    """The coupled orders in a disc, nearest first, so that a smaller disc is a leading slice; and then any in a box."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings, self.counts = settings, settings.counts
-        self.rank = len(settings.basis)
-        self.reciprocal = np.linalg.inv(nominal_lattice(settings.shape)).T  # in harmonics
+    basis: tuple[Order, ...] = ()  # the orders that generate all coupled ones: none if flat, one for ridges
+    shape: tuple[float, float] = (0.0, 1.0)  # roughly the second lattice vector, if the first is (1, 0)
+    radius: float = 0.0
+    box: Order = (0, 0)  # the largest |m| and |n|, on the user's lattice
 
-    def orders_within(self, radius: float) -> Int[np.ndarray, "orders 2"]:
-        """Return the coupled orders in a disc, nearest first, so that a smaller disc is a leading slice."""
+    @property
+    def rank(self) -> int:
+        return len(self.basis)
+
+    @property
+    def reciprocal(self) -> Float[np.ndarray, "2 2"]:
+        """The nominal reciprocal lattice, in harmonics."""
+        return np.linalg.inv(nominal_lattice(self.shape)).T
+
+    @property
+    def indices(self) -> Int[np.ndarray, "modes 2"]:
+        """The orders, on the working lattice."""
+        return _indices(self)
+
+    @property
+    def radii(self) -> Float[np.ndarray, " modes"]:
+        return np.linalg.norm(self.indices @ self.reciprocal, axis=1)
+
+    @property
+    def places(self) -> dict[Order, int]:
+        """The place of each order, by its index on the user's lattice."""
+        return _places(self)
+
+    @property
+    def rough_count(self) -> float:
+        """About how many there are, without listing them."""
+        lattice = nominal_lattice(self.shape)
+        along = 2 * self.radius * np.linalg.norm(lattice[0]) + 1
+        in_disc = (1, along, max(along, pi * self.radius**2 * abs(np.linalg.det(lattice))))[self.rank]
+        return float(max(in_disc, (2 * self.box[0] + 1) * (2 * self.box[1] + 1)))
+
+    def within(self, radius: float) -> Int[np.ndarray, "orders 2"]:
         return points_within(self.reciprocal, radius, self.rank)
 
-    @cached_property
-    def modes(self) -> Int[np.ndarray, "modes 2"]:
-        return self.orders_within(self.settings.modes)
-
-    @cached_property
-    def radii(self) -> Float[np.ndarray, " modes"]:
-        return np.linalg.norm(self.modes @ self.reciprocal, axis=1)
-
-    @cached_property
-    def places(self) -> dict[Order, int]:
-        """The place among the modes of each order that is kept, by its index on the user's lattice."""
-        orders = self.modes[:, : self.rank] @ np.array(self.settings.basis, int).reshape(-1, 2)
-        return {(m, n): j for j, (m, n) in enumerate(orders.tolist())}
-
-    @cached_property
-    def divisions(self) -> Int[np.ndarray, "2"]:
-        """Grid steps in each lattice vector. Along ridges the grid has one node, and the step is that across them."""
-        return np.array(self.counts if self.rank == 2 else 2 * self.counts[:1])
+    def __len__(self) -> int:
+        return len(self.indices)
 
 
 @lru_cache(maxsize=64)
-def mesh_of(settings: Settings) -> Mesh:
-    return Mesh(settings)
+def _indices(modes: Modes) -> Int[np.ndarray, "modes 2"]:
+    disc, box = modes.within(modes.radius), pairs(*(np.arange(-n, n + 1) for n in modes.box))
+    working = on_basis(box, modes.basis)
+    is_coupled = (working[:, : modes.rank] @ np.array(modes.basis, int).reshape(-1, 2) == box).all(axis=1)
+    is_beyond = np.linalg.norm(working @ modes.reciprocal, axis=1).round(9) > modes.radius + 1e-9
+    return np.vstack([disc, working[is_coupled & is_beyond]])
+
+
+@lru_cache(maxsize=64)
+def _places(modes: Modes) -> dict[Order, int]:
+    orders = modes.indices[:, : modes.rank] @ np.array(modes.basis, int).reshape(-1, 2)
+    return {(m, n): j for j, (m, n) in enumerate(orders.tolist())}

@@ -13,8 +13,6 @@ In a flat layer each Rayleigh order has a *state* (U, V), which is continuous ac
 
 For sound that is (u, F). For light it has three parts: the two polarisations, and div H, which stays zero. No part is
 found by dividing a difference by the permittivity, so flat layers keep their digits as that goes to zero.
-
-On ridges with corners the Cartesian parts of H are too singular. There light is the two fields Ey and Hy.
 """
 
 from collections.abc import Callable
@@ -31,6 +29,9 @@ Matrix = Complex[Array, "... modes parts cols"]
 Axes = Complex[Array, "... modes kinds parts"]
 
 
+SIDES = np.array([1.0, -1.0])  # the layer above a face, then the layer below it
+
+
 class Frame(NamedTuple):
     """What the conditions need to know of a face's shape. Products are taken at the nodes of a grid."""
 
@@ -39,6 +40,10 @@ class Frame(NamedTuple):
     slope_y: Float[Array, "*nodes"] | float
     to_nodes: Callable[[Array], Array]
     to_modes: Callable[[Array], Array]
+
+
+def flat_frame(kappa: Float[Array, "modes 2"]) -> Frame:
+    return Frame(kappa.T, 0.0, 0.0, jnp.asarray, jnp.asarray)
 
 
 class Plane(NamedTuple):
@@ -97,29 +102,6 @@ class Scalar:
     def admittance(self, density: Complex[Array, ""]) -> Float[Array, ""]:
         """Return the power of an outgoing order over Re(beta) |observable|^2, relative to that in the top layer."""
         return (1 / density).real
-
-    @property
-    def ridge_wall(self) -> tuple[bool, ...]:
-        """For each kind of field on ridges, whether its value vanishes on the backing. If not, its flux does."""
-        return (self.backing == "soft",)
-
-    def ridge_slopes(self, plane: Plane, density: Complex[Array, "..."]) -> tuple[Array, Array]:
-        """Return for each kind on ridges its normal derivative per flux, and per tangential derivative of the other."""
-        return density[None], jnp.zeros_like(density)[None]
-
-    def ridge_state(self, plane: Plane, density: Array, gamma: Complex[Array, "... modes"]) -> tuple[Matrix, Matrix]:
-        """Return `state` for the kinds of field on ridges."""
-        return self.state(plane, density, gamma)
-
-    def ridge_traces(self, plane: Plane, value: Field, flux: Field) -> tuple[Field, Field]:
-        """Return the value and the flux of each kind on ridges, from the traces of a flat face."""
-        return value[:1], flux[:1]
-
-    def ridge_field(
-        self, plane: Plane, density: Array, jets: Complex[Array, "3 kinds ..."], is_electric: bool
-    ) -> Array:
-        """Return the parts of the field, from each kind on ridges with its derivatives by x and by z."""
-        return jets[0]
 
 
 def matrix_of(*rows: list) -> Matrix:
@@ -234,41 +216,6 @@ class Maxwell(Scalar):
 
     def admittance(self, density: Complex[Array, ""]) -> Float[Array, ""]:
         return jnp.ones(())
-
-    @property
-    def ridge_wall(self) -> tuple[bool, ...]:
-        return True, False
-
-    def ridge_slopes(self, plane: Plane, density: Complex[Array, "..."]) -> tuple[Array, Array]:
-        """On ridges the kinds are Ey and Hy. Their fluxes are -i k H and i k E, along the tangent."""
-        along = plane.kappa[0, 1] / plane.top
-        across = density - along**2
-        return jnp.stack([across / density, across]), jnp.stack([-along / density, along + 0 * density])
-
-    def ridge_state(self, plane: Plane, density: Array, gamma: Complex[Array, "... modes"]) -> tuple[Matrix, Matrix]:
-        """The third part is div H, which nothing sends."""
-        (cos, sin, _, _), k = own_axes(plane), plane.top
-        (of_e, of_h), (e_from_h, h_from_e) = self.ridge_slopes(plane, density)
-        rate, kappa, (e, h, third) = 1j * gamma[..., None], 1j * plane.kappa[:, :1], np.eye(3)
-        e_flux = (rate * e - e_from_h[..., None] * kappa * h) / of_e[..., None]
-        h_flux = (rate * h - h_from_e[..., None] * kappa * e) / of_h[..., None]
-        cos, sin, zero = cos[:, None], sin[:, None], 0 * rate
-        value, flux = (1j * e_flux / k, h), (-1j * k * e, h_flux)
-        u, v = ([cos * x + sin * y, cos * y - sin * x] for x, y in (value, flux))
-        return jnp.stack([*u, third + zero], axis=-2), jnp.stack([*v, third * rate], axis=-2)
-
-    def ridge_traces(self, plane: Plane, value: Field, flux: Field) -> tuple[Field, Field]:
-        return jnp.stack([1j * flux[0] / plane.top, value[1]]), jnp.stack([-1j * plane.top * value[0], flux[1]])
-
-    def ridge_field(
-        self, plane: Plane, density: Array, jets: Complex[Array, "3 kinds ..."], is_electric: bool
-    ) -> Array:
-        """Return E or H."""
-        own, other = int(not is_electric), int(is_electric)
-        of_flux, of_own = (part[other] for part in self.ridge_slopes(plane, density))
-        (value, by_x, by_z), scale = jets, (-1j if is_electric else 1j) / (plane.top * of_flux)
-        x, z = by_z[other] - of_own * by_x[own], -by_x[other] - of_own * by_z[own]
-        return jnp.stack([scale * x, value[own], scale * z])
 
 
 def cartesian(cos: Array, sin: Array, along: Array, across: Array, upward: Array) -> Matrix:

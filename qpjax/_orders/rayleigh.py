@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from qpjax._bie.cell import Cell, combine
+from qpjax._orders.cell import Cell, combine
 
 _ROUNDING = 1e-14  # beta^2 is zero if it is this small beside the terms that cancel in it
 _TERMS = 13  # of the Taylor series of c and s: good to rounding for |beta z| < 2.4

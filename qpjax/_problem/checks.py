@@ -2,15 +2,13 @@
 
 import itertools
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jaxtyping import Array, Bool
 
 from qpjax._numerics.trees import to_numpy
 from qpjax._problem.arrays import require_x64
-from qpjax._problem.corners import graph_rules
-from qpjax._problem.edges import Graph
 from qpjax._problem.media import source_rules
 from qpjax._problem.rules import Rule, all_hold, enforce
 from qpjax._problem.stack import Stack, stack_rules
@@ -26,9 +24,9 @@ def require_valid(stack: Stack, wave: PlaneWave) -> None:
     enforce(_rules(to_numpy(stack), wave))
 
 
-def is_valid(stack: Stack, wave: PlaneWave, graph: Graph | None) -> Bool[Array, ""]:
-    """Return whether the values keep the rules of `require_valid`, and those of any graph, traced or not."""
-    return all_hold(itertools.chain(_rules(stack, wave), graph_rules(stack, graph) if graph else ()))
+def is_valid(stack: Stack, wave: PlaneWave, more: Iterable[Rule] = ()) -> Bool[Array, ""]:
+    """Return whether the values keep the rules of `require_valid`, and any more, traced or not."""
+    return all_hold(itertools.chain(_rules(stack, wave), more))
 
 
 def _rules(stack: Stack, wave: PlaneWave) -> Iterator[Rule]:

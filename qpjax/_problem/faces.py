@@ -6,7 +6,7 @@ import reprlib
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from qpjax._numerics.trees import is_traced, namespace, to_numpy
 from qpjax._problem.arrays import as_real
@@ -70,6 +70,10 @@ class Faces(Frozen):
     @property
     def is_curved(self) -> tuple[bool, ...]:
         return tuple(has or any(map(any, orders)) for has, orders in zip(self.has_profile, self.orders))
+
+    @property
+    def varies_along_y(self) -> Bool[np.ndarray, " faces"]:
+        return np.array([any(n for _, n in orders) for orders in self.orders])
 
     @property
     def levels(self) -> Float[Array, " faces"]:

@@ -48,6 +48,18 @@ class Inclusion(Frozen):
         )
         enforce(self._rules())
 
+    @property
+    def _form(self) -> str:
+        return "circular rod" if self.points is None else f"rod of {self.points.shape[-2]} corners"
+
+    @property
+    def _extent(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The heights of its top and its bottom."""
+        if self.circle is not None:
+            return self.circle[1] + self.circle[2], self.circle[1] - self.circle[2]
+        assert self.points is not None
+        return self.points[:, 1].max(), self.points[:, 1].min()
+
     def _rules(self) -> list[Rule]:
         return [] if self.circle is None else [finite(self.circle, "circle"), positive(self.circle[2], "radius")]
 

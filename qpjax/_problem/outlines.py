@@ -13,6 +13,7 @@ from qpjax._numerics import fourier
 from qpjax._numerics.trees import namespace
 from qpjax._problem.faces import Faces
 from qpjax._problem.inclusion import Inclusion
+from qpjax._problem.parts import part_gaps
 from qpjax._problem.rules import Rule
 
 _WIDEST = 2.5  # periods that one segment may span,
@@ -124,7 +125,8 @@ def _checked(shapes: Shapes) -> tuple[list[int], Int[np.ndarray, "outlines outli
     ordered += [(rod.layer - 1, i) for i, rod in rods if rod.layer] + [
         (i, rod.layer) for i, rod in rods if rod.layer < faces
     ]
-    for upper, lower in ordered:
+    crossed = np.flatnonzero(shapes.faces.varies_along_y)  # a plane parts these from all the rest
+    for upper, lower in (pair for pair in ordered if not np.isin(pair, crossed).any()):
         pairs |= {(upper, lower): 0, (lower, upper): int(upper < faces)}
     pairs |= {(face, face): 0 for face in range(faces) if shapes.faces.has_profile[face]}
     outlines = sorted({i for i, _ in pairs})
@@ -232,8 +234,26 @@ def _explain_length(shapes: Shapes, entry: int) -> str:
     )
 
 
+def _are_parted(shapes: Shapes) -> Bool[Array, "faces parts"]:
+    """Return whether a plane lies between each doubly periodic face and each profile or layer of rods."""
+    is_ridge = np.isin(np.arange(2 * len(shapes.faces.orders) + 1), [2 * rod.layer for rod in shapes.inclusions])
+    is_ridge[1::2] = shapes.faces.has_profile
+    return (part_gaps(shapes.faces, shapes.inclusions)[1::2] > 0) | ~(shapes.faces.varies_along_y[:, None] & is_ridge)
+
+
+def _explain_parting(shapes: Shapes, entry: int) -> str:
+    face, part = divmod(entry, 2 * len(shapes.faces.orders) + 1)
+    other = f"interface {part // 2}" if part % 2 else f"the rods of layer {part // 2}"
+    return (
+        f"Interface {face} varies along y, so a plane must lie between it and {other}, in the order in which they are "
+        "listed. Move them apart, or keep only the orders (m, 0)."
+    )
+
+
 def outline_rules(shapes: Shapes) -> Iterator[Rule]:
     """Yield the rules that no profile or rod meets itself or a neighbour, and that each lies where it is listed."""
     yield Rule(shapes, _have_fit_lengths, _explain_length)
     yield Rule(shapes, lambda shapes: ~_clashes(shapes)[0], _explain_clash)
     yield Rule(shapes, _are_in_order, _explain_order)
+    if shapes.faces.varies_along_y.any():
+        yield Rule(shapes, _are_parted, _explain_parting)

@@ -4,6 +4,7 @@ import reprlib
 from collections.abc import Iterable
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from qpjax._problem.arrays import as_list
 from qpjax._problem.inclusion import Inclusion
@@ -40,18 +41,11 @@ def as_inclusions(
     return tuple(rods)
 
 
-def require_ridges(shapes: Shapes) -> None:
-    """Raise unless nothing varies along y, and the corners are within the limit."""
-    first = shapes.name((*shapes.faces.has_profile, True).index(True)).capitalize()
-    for face, orders in enumerate(shapes.faces.orders):
-        if across := [order for order in orders if order[1]]:
-            raise ValueError(
-                f"{first} runs straight along y, but interface {face} varies along y: it has the order {across[0]}. "
-                "Profiles and rods cannot be among doubly periodic faces. Keep only the orders (m, 0), or use "
-                "Surfaces alone."
-            )
-    if np.ndim(shapes.period):
-        raise ValueError(f"{first} runs straight along y, so `period` must be one number: that along x.")
+def require_ridges(shapes: Shapes, period: Float[Array, "..."]) -> None:
+    """Raise unless the cell is a rectangle with a side along y, and the corners are within the limit."""
+    if np.ndim(period) == 2:
+        first = shapes.name((*shapes.faces.has_profile, True).index(True)).capitalize()
+        raise ValueError(f"{first} runs straight along y, so `period` must be one number, or (dx, dy).")
     count = sum(len(corners) for corners in map(shapes.corners, range(shapes.outlines)) if corners is not None)
     if count > MOST_CORNERS:
         raise ValueError(f"The stack has {count:,} corners, and the limit is {MOST_CORNERS:,}. Keep fewer.")

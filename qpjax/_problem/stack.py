@@ -38,8 +38,9 @@ class Stack(Frozen):
     `incoherent` lists inner layers, counted from 0 at the top, that are too thick for their fringes to be seen. In
     them the powers of the orders add, and their phases do not.
 
-    An interface is a `Surface` or a `Profile`, and `inclusions` lists the rods inside the layers. With a profile or a
-    rod nothing may vary along y, and `period` is one number.
+    An interface is a `Surface` or a `Profile`, and `inclusions` lists the rods inside the layers. Profiles and rods run
+    straight along y. With them `period` is a number or (dx, dy), and a plane must part them from any face that varies
+    along y.
     """
 
     period: Float[Array, "..."]
@@ -125,7 +126,7 @@ class Stack(Frozen):
         self._set(inclusions=as_inclusions(inclusions, media, self.incoherent))
         _require_flat_faces(self)
         if self._has_corners:
-            require_ridges(self._shapes)
+            require_ridges(self._shapes, period)
         enforce(period_rules(period))
         drawn = (drawn_rules(face, f"Interface {j}", self.lattice) for j, face in enumerate(interfaces))
         self._set(period=checked(period, *itertools.chain(*drawn)))
@@ -195,7 +196,16 @@ class Stack(Frozen):
 
     @property
     def _shapes(self) -> Shapes:
-        return Shapes(self.period, self._faces, self.inclusions)
+        return Shapes(self.period[..., 0] if self._period_ndim else self.period, self._faces, self.inclusions)
+
+    @property
+    def _has_one_period(self) -> bool:
+        """Whether there is no period along y, and so no order but (m, 0)."""
+        return self._has_corners and not (self._period_ndim or self._varies_along_y)
+
+    @property
+    def _varies_along_y(self) -> bool:
+        return bool(self._faces.varies_along_y.any())
 
     @property
     def _rod_media(self) -> Media:

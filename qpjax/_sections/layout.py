@@ -1,24 +1,24 @@
 """What kind of thing each face and each layer of a stack is. It is static."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from qpjax._bie.potentials import Neighbours, neighbours_of
-from qpjax._bie.settings import Settings
+from qpjax._orders.physics import Physics, physics_of
 from qpjax._problem.stack import Stack
-from qpjax._solver.physics import Physics, physics_of
 
 _FLAT, _SECTION, _CUT = range(3)
+
+Sections = tuple[tuple[int, int], ...]  # the layers above and below each
 
 
 @dataclass(frozen=True)
 class Layout:
     """Layer j lies above face j.
 
-    A curved *section* is one smooth face, or some faces and rods that are solved on panels. Outside the sections lie
+    A *section* is a part of the stack that couples the orders, between a top and a bottom *side*. Outside them lie
     *slabs*, with a *joint* under each: a flat face, a section, or the cut through an incoherent layer.
 
     The slabs between two joints that are not flat form a *span*, which has two *ends*. Waves enter and leave the
@@ -27,12 +27,17 @@ class Layout:
     """
 
     faces: int
-    sections: tuple[tuple[int, int], ...]  # the layers above and below each
+    runs: tuple[Sections, ...]  # the sections of each kind
     physics: Physics
     incoherent: tuple[int, ...] = ()
     crystals: tuple[int, ...] = ()
     solids: tuple[int, ...] = ()
-    rods: tuple[int, ...] = ()  # the layer of each
+    inclusions: tuple[int, ...] = ()  # the layer of each
+    channels: int = 1  # orders that may be open in an incoherent layer
+
+    @cached_property
+    def sections(self) -> Sections:
+        return tuple(sorted(section for run in self.runs for section in run))
 
     @property
     def layers(self) -> int:
@@ -77,7 +82,9 @@ class Layout:
     @cached_property
     def crossings(self) -> Int[np.ndarray, " crossings"]:
         """The faces whose power is kept. Rods in a half-space add one, which takes that face together with the rods."""
-        return np.array([0] * (0 in self.rods) + [*range(self.faces)] + [self.faces - 1] * (self.faces in self.rods))
+        return np.array(
+            [0] * (0 in self.inclusions) + [*range(self.faces)] + [self.faces - 1] * (self.faces in self.inclusions)
+        )
 
     @cached_property
     def side_layers(self) -> Int[np.ndarray, " sides"]:
@@ -89,6 +96,10 @@ class Layout:
         """The layer above each joint, that below it, and its kind."""
         joints = [(face, face + 1, _FLAT) for face in self.flat] + [(*section, _SECTION) for section in self.sections]
         return np.array(sorted(joints + [(layer, layer, _CUT) for layer in self.incoherent])).T
+
+    @property
+    def joints(self) -> int:
+        return self._joints.shape[1]
 
     @cached_property
     def flat_joints(self) -> Int[np.ndarray, " flat"]:
@@ -129,19 +140,74 @@ class Layout:
     def port_layers(self) -> Int[np.ndarray, " ports"]:
         return self.slabs[self.end_slabs[self.port_ends]]
 
-    def neighbours(self, settings: Settings) -> Neighbours:
-        return neighbours_of(settings, self.side_layers.tolist())
+    @cached_property
+    def side_order(self) -> Int[np.ndarray, " sides"]:
+        """What puts the sides of one run after another into their order from the top."""
+        return np.argsort(np.concatenate([np.zeros(0, int), *(Run(self, j).sides for j in range(len(self.runs)))]))
 
     def turned_over(self) -> "Layout":
-        kinds = (tuple(self.faces - j for j in kind[::-1]) for kind in (self.incoherent, self.crystals, self.solids))
-        sections = tuple((self.faces - bottom, self.faces - top) for top, bottom in self.sections[::-1])
-        return Layout(self.faces, sections, self.physics, *kinds, rods=tuple(self.faces - j for j in self.rods))  # type: ignore[misc]
+        flipped = lambda layers: tuple(self.faces - j for j in layers)
+        return replace(
+            self,
+            runs=tuple(turned_sections(run, self.faces) for run in self.runs),
+            incoherent=flipped(self.incoherent[::-1]),
+            crystals=flipped(self.crystals[::-1]),
+            solids=flipped(self.solids[::-1]),
+            inclusions=flipped(self.inclusions),
+        )
 
 
-def layout_of(stack: Stack, settings: Settings | None = None) -> Layout:
-    """Return the layout. Each curved face is a section, unless the settings have panels."""
-    physics, media, is_curved = physics_of(stack.is_optical, stack.backing), stack._media, stack._faces.is_curved
-    sections = tuple((face, face + 1) for face in np.flatnonzero(is_curved).tolist())
-    sections = settings.panels.sections if settings and settings.panels else sections
-    rods = tuple(rod.layer for rod in stack.inclusions)
-    return Layout(len(is_curved), sections, physics, stack.incoherent, media.crystals, media.solids, rods)
+def turned_sections(sections: Sections, faces: int) -> Sections:
+    return tuple((faces - bottom, faces - top) for top, bottom in sections[::-1])
+
+
+@dataclass(frozen=True)
+class Run:
+    """The sections of one kind, which are solved together, and their places in a layout."""
+
+    layout: Layout
+    index: int
+
+    @property
+    def sections(self) -> Sections:
+        return self.layout.runs[self.index]
+
+    @cached_property
+    def sides(self) -> Int[np.ndarray, " sides"]:
+        """Its sides, among those of all sections."""
+        return np.flatnonzero(np.repeat([section in self.sections for section in self.layout.sections], 2))
+
+    @property
+    def ends(self) -> Int[np.ndarray, " sides"]:
+        return self.layout.side_ends[self.sides]
+
+    @property
+    def layers(self) -> Int[np.ndarray, " sides"]:
+        return self.layout.side_layers[self.sides]
+
+    @property
+    def slabs(self) -> Int[np.ndarray, " sides"]:
+        """The slab that each side faces. Under a wall it is one past the last."""
+        return self.joints.repeat(2) + np.arange(len(self.sides)) % 2
+
+    @property
+    def joints(self) -> Int[np.ndarray, " sections"]:
+        return self.layout.section_joints[self.sides[::2] // 2]
+
+    @property
+    def sees_own(self) -> Bool[np.ndarray, " sides"]:
+        """Whether the other end of each side's span is of this run too."""
+        return np.isin(self.ends ^ 1, self.ends)
+
+
+def layout_of(stack: Stack, runs: tuple[Sections, ...] = (), channels: int = 1) -> Layout:
+    return Layout(
+        faces=len(stack._faces.orders),
+        runs=runs,
+        physics=physics_of(stack.is_optical, stack.backing),
+        incoherent=stack.incoherent,
+        crystals=stack._media.crystals,
+        solids=stack._media.solids,
+        inclusions=tuple(inclusion.layer for inclusion in stack.inclusions),
+        channels=channels,
+    )

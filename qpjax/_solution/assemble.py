@@ -1,56 +1,52 @@
 """From the answers of a stack's sections to a Solution with its error estimate."""
 
-from dataclasses import replace
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from qpjax._accuracy.cost import is_streamed
-from qpjax._accuracy.estimate import error_estimate, has_orders_beyond, left_out
-from qpjax._accuracy.policy import workload_of
+from qpjax._accuracy.estimate import error_estimate, has_orders_beyond, is_credible, left_out
 from qpjax._accuracy.resolution import Resolution
-from qpjax._numerics.programs import Effort, program
+from qpjax._numerics.programs import Effort, compiled_ahead, program
+from qpjax._orders.physics import SIDES
 from qpjax._problem.anisotropic import extreme_eigenvalues
 from qpjax._problem.checks import is_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
+from qpjax._sections.model import Model
 from qpjax._solution.solution import Solution
 from qpjax._solution.waves import GRAZING_ROUNDING, Powers, Waves, recombined
 from qpjax._solver import incoherent
+from qpjax._solver.driver import mixed, scatter, stream
 from qpjax._solver.excitations import polarizations
 from qpjax._solver.incoherent import Forms
-from qpjax._solver.layout import layout_of
-from qpjax._solver.model import SIDES, Model
-from qpjax._solver.scatter import scatter, task_of
-from qpjax._solver.sections.curved import Answers, Start, Task, mixed
-from qpjax._solver.sections.joining import flux_forms, ports_of
+from qpjax._solver.joining import flux_forms, ports_of
+from qpjax._solver.plan import Plan
+from qpjax._solver.task import Answers, Request, Scattering, Start, Task, task_of
 
 Problem = tuple[Stack, PlaneWave]
 
 
 def solution_at(
-    stack: Stack, wave: PlaneWave, resolution: Resolution, interior: bool, start: Start | None = None
+    stack: Stack,
+    wave: PlaneWave,
+    resolution: Resolution,
+    request: Request,
+    start: Start | None = None,
+    most_error: float | None = None,
 ) -> Solution:
-    """Return the solution. A `start` saves steps of GMRES, and changes the answer by no more than GMRES leaves.
-
-    Where `has_spare_column`, a start for the first column alone leaves out the other polarisation.
-    """
-    settings = resolution._settings
-    task, streams = task_of(settings, stack, wave), is_streamed(settings, workload_of(resolution, stack), interior)
-    if start and len(start) < len(task.excitations):
-        task = task._replace(excitations=task.excitations[:1], mixture=jnp.ones(1, complex))
-    solution = _assemble(
-        replace(resolution, _problems=()), (stack, wave), task, scatter(task, start, streams), interior
-    )
-    return solution._replace(resolution=resolution)
+    """Return the solution. If it is given `most_error`, it is not valid where the estimate is larger."""
+    return solution_of(resolution._plan, (stack, wave), request, start, most_error)._replace(resolution=resolution)
 
 
-def has_spare_column(stack: Stack, wave: PlaneWave) -> bool:
-    """Return whether the wave's own powers and amplitudes need no solve for the other polarisation."""
-    return wave.jones is not None and not stack.incoherent and layout_of(stack).has_plain_bottom
+@compiled_ahead
+def solution_of(
+    plan: Plan, problem: Problem, request: Request, start: Start | None, most_error: float | None
+) -> Solution:
+    task = task_of(plan, *problem, request)
+    is_streamed = plan.is_streamed(request.interior, task.model.layout.physics.parts)
+    answers = stream(task) if is_streamed else scatter(task, start, request.estimate)
+    return assemble(plan, problem, task, answers, request.interior, most_error)
 
 
 def _side(model: Model, side: int, stack: Stack, wave: PlaneWave) -> tuple[dict[str, object], Array, Array]:
@@ -68,7 +64,9 @@ def _side(model: Model, side: int, stack: Stack, wave: PlaneWave) -> tuple[dict[
         "_bloch": model.cell.bloch / model.unit,
         "_lattice": jnp.asarray(stack.lattice),
         "_wave": wave,
-        "_settings": model.cell.settings,
+        "_modes": model.cell.modes,
+        "_has_one_period": stack._has_one_period,
+        "_lacks": "",
         "_exists": exists,
     }
     return fields, is_open, jnp.where(is_open, weights, 0)
@@ -104,57 +102,86 @@ def _powers(model: Model, side: int, forms: Forms, stack: Stack, wave: PlaneWave
     return Powers._unchecked(**fields, _forms=powers, _is_coupled=is_coupled)
 
 
-def _coherent(task: Task, answers: Answers, problem: Problem, validity: Array, interior: bool) -> tuple[dict, Array]:
+def _coherent(task: Task, answers: Answers, problem: Problem, interior: bool) -> tuple[dict, Array]:
     """Return the fields of the Solution that hold its results, and how much they changed from the coarser solve."""
     model, (columns, coarse) = task.model, answers
-    amplitudes = [column.amplitudes * validity for column in columns]
-    sides = [_waves(model, side, amplitudes, *problem) for side in (0, 1)]
-    traces = tuple(column.traces[0 if interior else -1 :] * validity for column in columns)
-    fine, moves = mixed(task.mixture, [column[:2] for column in columns]), jnp.stack([abs(w._moves()) for w in sides])
-    sizes, changes = (jnp.linalg.norm(part.swapaxes(1, 2) * moves, axis=-1) for part in (fine[0], fine[0] - coarse[0]))
-    change = changes.max() + left_out(model, sizes, task.coarser_modes) / 2
+    sides = [_waves(model, side, [column.amplitudes for column in columns], *problem) for side in (0, 1)]
+    traces = tuple(column.traces[0 if interior else -1 :] for column in columns)
     fields = {"reflected": sides[0], "transmitted": sides[1], "_traces": traces, "_fluxes": None}
-    fields["_inside"] = tuple(jax.tree.map(lambda part: part * validity, one.inside) for one in columns) * interior
+    fields["_insides"] = tuple(column.insides for column in columns) * interior
     if not model.layout.has_plain_bottom:
         last = jnp.stack(recombined(tuple(one[-1] for one in traces), polarizations(problem[1]).conj().T))
         fluxes = jnp.moveaxis(flux_forms(last[:, None], last), -1, 0)[None]
         fields["transmitted"] = _powers(model, 1, Forms(fluxes, fluxes), *problem)
+    if coarse is None:
+        return fields, jnp.zeros(())
+    fine = mixed(task.mixture, stop_gradient([column[:2] for column in columns]))
+    moves = jnp.stack([abs(waves._moves()) for waves in stop_gradient(sides)])
+    sizes, changes = (jnp.linalg.norm(part.swapaxes(1, 2) * moves, axis=-1) for part in (fine[0], fine[0] - coarse[0]))
+    change = changes.max() + left_out(stop_gradient(model), sizes) / 2
+    if not model.layout.has_plain_bottom:
         first, second = (flux_forms(one[-1], one[-1]) for one in (fine[1], coarse.traces))
         change = jnp.maximum(change, abs(first - second).max() / model.cell.top_beta)
     return fields, len(columns) ** 0.5 * change
 
 
-def _incoherent(task: Task, answers: Answers, problem: Problem, validity: Array, interior: bool) -> tuple[dict, Array]:
+def _incoherent(task: Task, answers: Answers, problem: Problem, interior: bool) -> tuple[dict, Array]:
     model = task.model
-    fine, coarse = (incoherent.forms_of(model, answer) for answer in (answers.fine[0], answers.coarse))
-    fine = jax.tree.map(lambda part: part * validity, fine)
-    first, second = ([_powers(model, side, forms, *problem) for side in (0, 1)] for forms in (fine, coarse))
-    fluxes = fine.fluxes.sum(axis=1)
-    changes = [a._forms - b._forms for a, b in zip(first, second)]
-    changes.append((fluxes - coarse.fluxes.sum(axis=1)) / model.cell.top_beta)
+
+    def results(answer: Scattering) -> tuple[Powers, Powers, Array]:
+        forms = incoherent.forms_of(model, (answer.amplitudes, answer.traces))
+        return _powers(model, 0, forms, *problem), _powers(model, 1, forms, *problem), forms.fluxes.sum(axis=1)
+
+    fine = results(answers.fine[0])
+    fields = {"reflected": fine[0], "transmitted": fine[1], "_traces": (), "_insides": (), "_fluxes": fine[2]}
+    if answers.coarse is None:
+        return fields, jnp.zeros(())
+    coarse = results(answers.coarse)
+    changes = [fine[0]._forms - coarse[0]._forms, fine[1]._forms - coarse[1]._forms]
+    changes.append((fine[2] - coarse[2]) / model.cell.top_beta)
     is_whole = incoherent.has_every_channel(model) & ~has_orders_beyond(model)[:-1].any()
-    change = jnp.where(is_whole, jnp.linalg.norm(jnp.concatenate(changes), axis=(-2, -1)).max(), np.inf)
-    return {"reflected": first[0], "transmitted": first[1], "_traces": (), "_inside": (), "_fluxes": fluxes}, change
+    return fields, jnp.where(is_whole, jnp.linalg.norm(jnp.concatenate(changes), axis=(-2, -1)).max(), np.inf)
 
 
-@program(Effort.LOW)
-def _assemble(resolution: Resolution, problem: Problem, task: Task, answers: Answers, interior: bool) -> Solution:
-    model, valid = task.model, is_valid(*problem, resolution._settings.graph)
-    validity = jnp.where(valid, 1.0, jnp.nan)  # a factor, so that it reaches the gradients too
-    fields, change = (_incoherent if model.layout.incoherent else _coherent)(task, answers, problem, validity, interior)
+def unchecked_solution(
+    plan: Plan, problem: Problem, task: Task, answers: Answers, interior: bool
+) -> tuple[Solution, Array]:
+    """Return the results with no resolution and no estimate, and how much they changed from any coarser solve."""
+    model = task.model
+    fields, change = (_incoherent if model.layout.incoherent else _coherent)(task, answers, problem, interior)
+    for side in ("reflected", "transmitted"):
+        fields[side] = fields[side]._replace(_lacks=plan.lacks_polarization)
     solution = Solution._unchecked(
         **fields,
-        error_estimate=validity,
-        valid=valid,
-        resolution=resolution,
+        error_estimate=jnp.array(np.nan, float),
+        valid=jnp.array(True),
+        resolution=None,
         _has_interior=interior,
         _absorbs=model.absorbs,
         _start=tuple(column.unknowns for column in answers.fine),
         _steps=answers.fine[0].steps.sum(),
         _model=model,
+        _stack=problem[0],
+        _tol=jnp.array(np.inf, float),
+        _memory_limit=jnp.array(np.inf, float),
     )
+    return solution, change
+
+
+@program(Effort.LOW)
+def assemble(
+    plan: Plan, problem: Problem, task: Task, answers: Answers, interior: bool, most_error: Float[ArrayLike, ""] | None
+) -> Solution:
+    """Return the solution, but for its resolution. With no coarser answer, its estimate is NaN."""
+    model, is_possible = task.model, is_valid(*problem, plan.rules(*problem))
+    solution, change = unchecked_solution(plan, problem, task, answers, interior)
     fixed, change, coarse = stop_gradient((solution, change, answers.coarse))
-    estimate = error_estimate(
-        fixed._model, change, coarse, fixed.reflected._is_open.sum() + fixed.transmitted._is_open.sum()
+    flux_error, estimate = fixed.flux_error, jnp.array(np.nan, float)
+    is_right = is_credible(model, answers.fine[0], jnp.fmax(flux_error, fixed.reflectance + fixed.transmittance - 1))
+    if coarse is not None:
+        estimate = error_estimate(fixed._model, change, coarse, jnp.array([one._is_open for one in fixed._sides]).sum())
+        estimate = jnp.fmax(estimate, jnp.where(is_right, flux_error / 10, 1))
+    valid = is_possible & is_right & (True if most_error is None else estimate <= most_error)
+    return solution._times(jnp.where(valid, 1.0, np.nan))._replace(
+        valid=valid, error_estimate=jnp.where(is_possible, estimate, np.nan)
     )
-    return solution._replace(error_estimate=jnp.fmax(estimate, fixed.flux_error / 10) * validity)

@@ -1,42 +1,41 @@
 """The scattering matrix: every open order on both sides, from one set of equations."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from qpjax._accuracy.choose import Scope
-from qpjax._accuracy.errors import AccuracyError
-from qpjax._accuracy.estimate import error_estimate
+from qpjax._accuracy.compiled import note_compiled
+from qpjax._accuracy.estimate import error_estimate, is_credible
 from qpjax._accuracy.memory import reporting_exhaustion
-from qpjax._accuracy.policy import policy_for
-from qpjax._accuracy.resolution import Resolution, require_fit
+from qpjax._accuracy.policy import Refinement, policy_for
+from qpjax._accuracy.resolution import Channels, Resolution, require_fit
 from qpjax._accuracy.smoothing import warn_of_smoothing
-from qpjax._bie.mesh import mesh_of
-from qpjax._bie.settings import Order, Settings
-from qpjax._numerics.programs import Effort, map_over, program
+from qpjax._numerics.programs import Effort, compiled_ahead, map_over, program
 from qpjax._numerics.trees import is_traced, to_numpy
+from qpjax._orders.modes import Modes, Order, on_basis
+from qpjax._orders.physics import SIDES
+from qpjax._problem.arrays import as_positive
 from qpjax._problem.checks import is_valid, require_valid
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._solution.solve import announce, require_plannable
-from qpjax._solution.waves import GRAZING_ROUNDING, open_orders
+from qpjax._sections.model import Model
+from qpjax._sections.survey import Scope
+from qpjax._solution.channels import bare, channels_of, has_every_open_order
+from qpjax._solution.solve import announce, require_accurate, require_plannable
+from qpjax._solver.driver import scatter
 from qpjax._solver.excitations import channel_waves, port_axes
-from qpjax._solver.model import SIDES, Model, dual, model_of, on_basis
-from qpjax._solver.scatter import scatter, task_for
-from qpjax._solver.sections.curved import Answers, Task
-from qpjax._solver.sections.joining import ports_of
+from qpjax._solver.joining import ports_of
+from qpjax._solver.modelling import model_of
+from qpjax._solver.plan import Plan
+from qpjax._solver.task import Answers, Task, task_for
 
 Channel = tuple[str, Order, str | None]
-
-_SIDES = ("above", "below")
-_MOST_CHANNELS = 4000
 
 
 class ScatteringMatrix(Frozen):
@@ -76,7 +75,12 @@ class ScatteringMatrix(Frozen):
 
 
 def scattering_matrix(
-    stack: Stack, wave: PlaneWave, resolution: Resolution | None = None, *, tol: float = 1e-6, progress: bool = True
+    stack: Stack,
+    wave: PlaneWave,
+    resolution: Resolution | None = None,
+    *,
+    tol: float | None = None,
+    progress: bool = True,
 ) -> ScatteringMatrix:
     """Return the matrix between all open orders on both sides, at the wave's Bloch vector.
 
@@ -87,20 +91,30 @@ def scattering_matrix(
     """
     wave = bloch_wave(stack, wave, "a scattering matrix")
     if resolution is not None:
-        require_fit(resolution, stack)
+        require_fit(resolution, stack, wave)
+        require_both_polarizations(resolution)
         with reporting_exhaustion():
-            return _matrix_at(stack, wave, progress, resolution)
+            found = _matrix_at(stack, wave, progress, resolution, tol)
+        if not is_traced(found):
+            require_accurate(float(found.error_estimate), resolution, tol)
+        return found
     policy = replace(policy_for(tol), scope=Scope(has_every_order=True))
     require_plannable([(stack, wave)])
     warn_of_smoothing([stack], policy.tol)
     problem = to_numpy((stack, wave))
-    _channels_of(*problem)  # which refuses too many before anything is planned
+    channels = channels_of(*problem)  # which refuses too many before anything is planned
 
     def attempt(resolution: Resolution) -> tuple[ScatteringMatrix, float]:
-        found = _matrix_at(*problem, progress, resolution)
+        note_compiled(resolution._plan, *problem)
+        found = _matrix_at(*problem, progress, replace(resolution, _channels=channels), None)
         return found, float(found.error_estimate)
 
-    return policy.meet([problem], replace(policy.first([problem]), _problems=(problem,)), attempt)
+    return Refinement(policy, [problem]).meet(attempt)
+
+
+def require_both_polarizations(resolution: Resolution) -> None:
+    if cause := resolution._plan.lacks_polarization:
+        raise ValueError(f"This needs both polarisations. {cause}")
 
 
 def bloch_wave(stack: Stack, wave: PlaneWave, wanted: str) -> PlaneWave:
@@ -118,37 +132,6 @@ def bloch_wave(stack: Stack, wave: PlaneWave, wanted: str) -> PlaneWave:
     return wave
 
 
-def _directions(stack: Stack, wave: PlaneWave) -> tuple[Array, Array, Array]:
-    """Return k^2 above and below, which is negative where nothing can come in; the Bloch vector; and the lattice."""
-    ends, xp = np.array([0, -1]), jnp if is_traced(stack, wave) else np
-    k, densities = xp.asarray(stack.wavenumbers)[ends], xp.asarray(stack.densities)[ends]
-    is_clear = (k.imag == 0) & (densities.imag == 0) & np.array([True, stack.backing is None])
-    along = xp.stack([xp.cos(wave.azimuth_rad), xp.sin(wave.azimuth_rad)])
-    return xp.where(is_clear, k.real**2, -1), k[wave._source].real * xp.sin(wave.polar_rad) * along, stack.lattice
-
-
-def _bare(stack: Stack) -> Stack:
-    """Return the stack without its shapes, on which the channels do not depend."""
-    return stack._replace(_faces=None, inclusions=())
-
-
-def _channels_of(stack: Stack, wave: PlaneWave) -> set[tuple[str, Order]]:
-    squares, bloch, lattice = map(np.asarray, _directions(*to_numpy((_bare(stack), wave))))
-    areas = squares.clip(0) * abs(np.linalg.det(lattice)) / np.pi
-    if (
-        count := (np.sqrt(areas / np.pi) if stack._has_corners else areas / 4).sum() * (1 + stack.is_optical)
-    ) > _MOST_CHANNELS:
-        raise AccuracyError(
-            f"The cell has about {count:,.0f} channels, and the limit is {_MOST_CHANNELS:,}. Use `solve` for one wave. "
-            "Along a direction in which nothing varies, any short period will do."
-        )
-    return {
-        (side, order)
-        for side, square in zip(_SIDES, squares)
-        for order in open_orders(square, bloch, lattice, stack._has_corners)
-    }
-
-
 class _Family(NamedTuple):
     """Channels whose orders are coupled to each other. The families of a stack are padded to one size."""
 
@@ -159,15 +142,15 @@ class _Family(NamedTuple):
     kinds: Int[np.ndarray, " channels"]
 
 
-def _families(channels: tuple[Channel, ...], settings: Settings, source: str) -> _Family:
-    orders, basis = np.array([order for _, order, _ in channels]), np.array(settings.basis, int).reshape(-1, 2)
+def _families(channels: tuple[Channel, ...], modes: Modes, source: str) -> _Family:
+    orders, basis = np.array([order for _, order, _ in channels]), np.array(modes.basis, int).reshape(-1, 2)
     left, found = np.ones(len(orders), bool), []
     while left.any():
         first = orders[left][np.argmin((orders[left] ** 2).sum(axis=1))]
-        members = (on_basis(orders - first, settings.basis)[:, : len(basis)] @ basis == orders - first).all(axis=1)
+        members = (on_basis(orders - first, modes.basis)[:, : len(basis)] @ basis == orders - first).all(axis=1)
         found.append((first, np.flatnonzero(members)))
         left &= ~members
-    size, places, families = max(len(index) for _, index in found), mesh_of(settings).places, []
+    size, places, families = max(len(index) for _, index in found), modes.places, []
     for first, index in found:
         padded = [channels[i] for i in np.resize(index, size)]
         columns = [(side != source, places.get(tuple(order - first), -1), kind == "p") for side, order, kind in padded]
@@ -176,26 +159,29 @@ def _families(channels: tuple[Channel, ...], settings: Settings, source: str) ->
     return jax.tree.map(lambda *leaves: np.stack(leaves), *families)
 
 
-def _matrix_at(stack: Stack, wave: PlaneWave, progress: bool, resolution: Resolution) -> ScatteringMatrix:
-    is_known = not is_traced(_bare(stack), wave.polar_rad, wave.azimuth_rad)
-    problems = [(stack, wave._replace(_pair=None))] if is_known else resolution._problems
-    if not problems:
-        raise ValueError("The channels of a traced problem come from its resolution. Get one from choose_resolution.")
-    orders = sorted(set().union(*(_channels_of(*problem) for problem in problems)))
-    channels = tuple((*one, kind) for one in orders for kind in (("s", "p") if stack.is_optical else (None,)))
-    families, plan = _families(channels, resolution._settings, wave.side), resolution._plan
-    # The same discretisation, with the preconditioner that suits so many waves.
-    plan = replace(plan, workload=plan.workload._replace(excitations=families.rows.shape[1]))
-    working = replace(resolution, _plan=plan, _problems=())
+def _matrix_at(
+    stack: Stack, wave: PlaneWave, progress: bool, resolution: Resolution, tol: float | None
+) -> ScatteringMatrix:
+    is_known = not is_traced(bare(stack), wave.polar_rad, wave.azimuth_rad)
+    if (orders := channels_of(stack, wave) if is_known else resolution._channels) is None:
+        raise ValueError(
+            "The channels of a traced problem come from its resolution, and this one was chosen for too many."
+        )
+    channels = tuple((*one, kind) for one in sorted(orders) for kind in (("s", "p") if stack.is_optical else (None,)))
+    families = _families(channels, resolution._plan.modes, wave.side)
+    plan = resolution._plan.for_excitations(families.rows.shape[1])
     if progress:
-        announce([(stack, wave)] * len(families.order), working)
-    blocks = map_over(partial(_block, working._settings), (stack, wave), (families,))
-    return _gathered(channels, working, stack, wave, families, *blocks)._replace(resolution=resolution)
+        announce([(stack, wave)] * len(families.order), replace(resolution, _plan=plan))
+    blocks = map_over(_block, (plan, stack, wave), (families,))
+    most_error = None if tol is None else as_positive(tol, "tol")
+    found = _gathered(orders, plan, (stack, wave), families, most_error, *blocks)
+    return found._replace(resolution=resolution, _channels=channels)
 
 
-def _block(settings: Settings, stack: Stack, wave: PlaneWave, family: _Family) -> tuple[Array, Array]:
-    task = _task(settings, stack, wave, family)
-    return _entries(task, scatter(task), family, to_numpy(stack._faces).levels[-1], wave.side == "below")
+@compiled_ahead
+def _block(plan: Plan, stack: Stack, wave: PlaneWave, family: _Family) -> tuple[Array, Array, Array]:
+    task = _task(plan, stack, wave, family)
+    return _entries(task, scatter(task), family)
 
 
 def _roots(model: Model, family: _Family) -> tuple[Float[Array, " channels"], Bool[Array, " channels"]]:
@@ -207,17 +193,18 @@ def _roots(model: Model, family: _Family) -> tuple[Float[Array, " channels"], Bo
 
 
 @program(Effort.LOW)
-def _task(settings: Settings, stack: Stack, wave: PlaneWave, family: _Family) -> Task:
-    model = model_of(stack, wave, settings, order=family.order)
+def _task(plan: Plan, stack: Stack, wave: PlaneWave, family: _Family) -> Task:
+    model = model_of(stack, wave, plan, order=family.order)
     waves = channel_waves(model, family.ports, family.places, family.kinds)
-    return task_for(model, (waves / _roots(model, family)[0][:, None, None, None],))
+    return task_for(plan, model, (waves / _roots(model, family)[0][:, None, None, None],))
 
 
 @program(Effort.LOW)
-def _entries(task: Task, answers: Answers, family: _Family, last_z: Array, is_mirrored: bool) -> tuple[Array, Array]:
-    model, (_, _, ports, places, kinds) = task.model, family
+def _entries(task: Task, answers: Answers, family: _Family) -> tuple[Array, Array, Array]:
+    """Return a family's block, the estimate of its error, and whether it is credible."""
+    model, (_, _, ports, places, kinds), is_mirrored = task.model, family, task.model.mirror < 0
     (roots, has_power), (beta, heights, _) = _roots(model, family), ports_of(model)
-    beta, origins = beta[ports, places], jnp.where(ports == is_mirrored, 0, last_z / model.unit * (1 - 2 * is_mirrored))
+    beta, origins = beta[ports, places], jnp.where(ports == is_mirrored, 0, model.lowest_z)
     distances = jnp.asarray(SIDES)[ports] * (origins - heights[ports, places])
     factors = jnp.exp(1j * beta.real * distances) * (1 - 2 * kinds * is_mirrored)  # a mirror reverses p
     axes = port_axes(model, False)[0][ports, places, kinds] * (roots * factors)[:, None]
@@ -229,41 +216,35 @@ def _entries(task: Task, answers: Answers, family: _Family, last_z: Array, is_mi
         found = jnp.einsum("ox,oix->oi", axes, amplitudes[:, ports, :, places]) * factors
         return jnp.where((places[:, None] < 0) | (places < 0), np.nan, found * is_entry)
 
+    assert answers.coarse
     fine = entries(answers.fine[0].amplitudes)
     model, change, coarse = stop_gradient((model, abs(fine - entries(answers.coarse.amplitudes)).max(), answers.coarse))
-    return fine, error_estimate(model, change, coarse, jnp.array(len(ports)))
+    return fine, error_estimate(model, change, coarse, jnp.array(len(ports))), is_credible(model, answers.fine[0])
 
 
 @program(Effort.LOW)
 def _gathered(
-    channels: tuple[Channel, ...],
-    resolution: Resolution,
-    stack: Stack,
-    wave: PlaneWave,
+    channels: Channels,
+    plan: Plan,
+    problem: tuple[Stack, PlaneWave],
     families: _Family,
+    most_error: Float[ArrayLike, ""] | None,
     blocks: Complex[Array, "families size size"],
     estimates: Float[Array, " families"],
+    are_credible: Bool[Array, " families"],
 ) -> ScatteringMatrix:
-    valid, index = is_valid(stack, wave, resolution._settings.graph), families.rows
-    validity = jnp.where(valid, 1.0, jnp.nan)
-    matrix = jnp.zeros((len(channels),) * 2, complex).at[index[:, :, None], index[:, None]].set(blocks, mode="drop")
-    estimate = jnp.where(_has_every_open_order(channels, stack, wave), estimates.max(), np.inf)
-    return ScatteringMatrix._unchecked(
-        matrix=matrix * validity,
-        error_estimate=estimate * validity,
-        valid=valid,
-        resolution=resolution,
-        _channels=channels,
+    is_possible, index, size = (
+        is_valid(*problem, plan.rules(*problem)),
+        families.rows,
+        len(channels) * (1 + problem[0].is_optical),
     )
-
-
-def _has_every_open_order(channels: tuple[Channel, ...], stack: Stack, wave: PlaneWave) -> Bool[Array, ""]:
-    """Return whether no order next to the channels, or next to order zero, is open without being one of them."""
-    squares, bloch, lattice = stop_gradient(_directions(stack, wave))
-    is_whole, across = jnp.array(True), (0,) if stack._has_corners else (-1, 0, 1)
-    for side, square in zip(_SIDES, squares):
-        listed = {order for other, order, _ in channels if other == side}
-        around = {(m + a, n + b) for m, n in listed | {(0, 0)} for a in (-1, 0, 1) for b in across} - listed
-        kappa = bloch + np.array(sorted(around)) @ dual(jnp.asarray(lattice))
-        is_whole &= ((kappa**2).sum(axis=1) > square * (1 - GRAZING_ROUNDING)).all()
-    return is_whole
+    matrix = jnp.zeros((size, size), complex).at[index[:, :, None], index[:, None]].set(blocks, mode="drop")
+    estimate = jnp.where(has_every_open_order(channels, *problem), jnp.maximum(estimates, ~are_credible).max(), np.inf)
+    valid = is_possible & are_credible.all() & (True if most_error is None else estimate <= most_error)
+    return ScatteringMatrix._unchecked(
+        matrix=matrix * jnp.where(valid, 1.0, jnp.nan),
+        error_estimate=jnp.where(is_possible, estimate, np.nan),
+        valid=valid,
+        resolution=None,
+        _channels=(),
+    )

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qpjax._bie.mesh import mesh_of
 from qpjax._numerics.programs import Effort, program
 from qpjax._problem.arrays import Numbers
 from qpjax._problem.stack import Stack
@@ -17,7 +16,7 @@ from qpjax._solution.resonances import resonances
 from qpjax._solution.solution import Solution
 from qpjax._solution.waves import Outgoing, Waves
 
-SIDES = ("reflected", "transmitted")
+SIDE_NAMES = ("reflected", "transmitted")
 
 # Numbers and lists by name. Each side is a dict of lists, with an entry for each order that is open and coupled.
 Record = dict[str, Any]
@@ -25,9 +24,9 @@ Record = dict[str, Any]
 
 def record_of(solution: Solution, wave: PlaneWave) -> Record:
     """Return the results for `wave`, which may differ from the one that was solved for in its polarisation."""
-    arrays = jax.device_get(_arrays(solution, wave.jones, wave.is_unpolarized))
-    orders = np.array(list(mesh_of(solution.resolution._settings).places))
-    sides = {side: _open_orders(arrays.pop(side), orders) for side in SIDES}
+    orders, bare = np.array(list(solution.reflected._modes.places)), solution._replace(resolution=None, _stack=None)
+    arrays = jax.device_get(_arrays(bare, wave.jones, wave.is_unpolarized))
+    sides = {side: _open_orders(arrays.pop(side), orders) for side in SIDE_NAMES}
     return {name: value.tolist() for name, value in arrays.items()} | {"modes": len(orders)} | sides
 
 
@@ -38,13 +37,14 @@ def _arrays(solution: Solution, jones: Complex[Array, "2"] | None, is_unpolarize
     if solution._has_interior:
         names.append("absorptance")
     if is_unpolarized or jones is not None:
-        solution = solution.for_polarization("unpolarized" if is_unpolarized else jones)
-        angles = ["psi_deg", "delta_deg"]
-        found |= {name: getattr(solution, name) if isinstance(solution.reflected, Waves) else np.nan for name in angles}
+        if has_both := solution.reflected._has_both:
+            solution = solution.for_polarization("unpolarized" if is_unpolarized else jones)
+        has_angles = has_both and isinstance(solution.reflected, Waves)
+        found |= {name: getattr(solution, name) if has_angles else np.nan for name in ("psi_deg", "delta_deg")}
     return (
         found
         | {name: getattr(solution, name) for name in names}
-        | {s: _every_mode(getattr(solution, s)) for s in SIDES}
+        | {s: _every_mode(getattr(solution, s)) for s in SIDE_NAMES}
     )
 
 

@@ -14,30 +14,32 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from qpjax._accuracy.choose import Scope
-from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.estimate import error_estimate
-from qpjax._accuracy.policy import policy_for
+from qpjax._accuracy.policy import Refinement, policy_for
 from qpjax._accuracy.progress import Progress
 from qpjax._accuracy.resolution import Resolution, require_fit
 from qpjax._accuracy.smoothing import warn_of_smoothing
-from qpjax._bie.settings import Settings
 from qpjax._numerics.poles import Box, Points, circle, pole_near, pole_through, poles_in
 from qpjax._numerics.programs import Effort, map_over, program
 from qpjax._numerics.trees import constant, is_traced, to_numpy
+from qpjax._orders.physics import SIDES
 from qpjax._problem.arrays import Numbers, as_complex, as_positive, as_real, show
 from qpjax._problem.checks import is_valid
+from qpjax._problem.errors import AccuracyError
 from qpjax._problem.pytree import Frozen
 from qpjax._problem.rules import each, enforce
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
+from qpjax._sections.model import Model
+from qpjax._sections.survey import Scope
 from qpjax._solution.matrix import bloch_wave
 from qpjax._solution.solve import require_plannable
+from qpjax._solver.driver import scatter
 from qpjax._solver.excitations import port_axes
-from qpjax._solver.model import SIDES, Model, model_of
-from qpjax._solver.scatter import scatter, task_for, task_of
-from qpjax._solver.sections.curved import Answers, Task
-from qpjax._solver.sections.joining import ports_of
+from qpjax._solver.joining import ports_of
+from qpjax._solver.modelling import model_of
+from qpjax._solver.plan import Plan
+from qpjax._solver.task import Answers, Request, Task, task_for, task_of
 
 _SIZE = 1e-7  # of the mixture; so small that GMRES judges its residual against the answer, even beside a pole
 _SEARCH, _FINAL = np.float64(1e-10), np.float64(1e-12)  # residuals
@@ -74,7 +76,7 @@ class Resonance(Frozen):
 
 
 class _Probe(NamedTuple):
-    settings: Settings
+    plan: Plan
     stack: Stack
     wave: PlaneWave
     centre: Float[ArrayLike, ""]  # the ratio near which it is used
@@ -99,20 +101,23 @@ def _mixture(model: Model, scale: Array, is_entering: bool) -> Complex[Array, "2
 
 @program(Effort.LOW)
 def _task(probe: _Probe, residual: ArrayLike, ratio: ArrayLike) -> tuple[Task, Array]:
-    model = model_of(probe.stack, probe.wave, probe.settings, ratio=ratio)
+    model = model_of(probe.stack, probe.wave, probe.plan, ratio=ratio)
     scale = stop_gradient((model.wavenumbers / ratio).real.max() * probe.centre)
-    return task_for(model, (_SIZE * _mixture(model, scale, True),))._replace(residual=jnp.asarray(residual)), scale
+    return task_for(probe.plan, model, (_SIZE * _mixture(model, scale, True),))._replace(
+        residual=jnp.asarray(residual)
+    ), scale
 
 
 @program(Effort.LOW)
 def _read(task: Task, answers: Answers, scale: Array) -> _Response:
     model, coarse = task.model, answers.coarse
+    assert coarse
     weights = _mixture(model, scale, False) / _SIZE
     terms, is_open = weights * answers.fine[0].amplitudes, (ports_of(model).beta ** 2).real > 0
     floor = error_estimate(
         stop_gradient(model), jnp.zeros(()), coarse._replace(residual=jnp.zeros(())), jnp.ones((), int)
     )
-    floor += model.cell.settings.residual  # a small share of the tolerance, below which a difference is luck
+    floor += task.residual  # a small share of the tolerance, below which a difference is luck
     return _Response(
         terms.sum(), stop_gradient(weights * coarse.amplitudes).sum(), (terms * is_open[:, None]).sum(), floor
     )
@@ -140,8 +145,10 @@ def _follow(probe: _Probe, guess: Array, spread: float) -> tuple[Resonance, Arra
 def _resonance(probe: _Probe, points: Array, responses: _Response) -> tuple[Resonance, Array]:
     pole, offsets = pole_through(points, responses.fine), points - points.mean()
     residue, other = (part @ offsets for part in (responses.fine, responses.coarse))
-    valid = is_valid(probe.stack, probe.wave, probe.settings.graph) & (abs(pole - points.mean()) < abs(offsets[0]))
-    if probe.settings.panels:  # Green's identity has false poles too, whose residues are the error of the panels
+    valid = is_valid(probe.stack, probe.wave, probe.plan.rules(probe.stack, probe.wave)) & (
+        abs(pole - points.mean()) < abs(offsets[0])
+    )
+    if probe.stack._has_corners:  # Green's identity has false poles too, whose residues are the error of the panels
         valid &= abs(residue - other) < _SAME_RESIDUE * abs(residue)
     validity = jnp.where(valid, 1.0, jnp.nan)
     change = abs(stop_gradient(pole) - pole_through(points, responses.coarse))
@@ -157,9 +164,9 @@ def follow_resonance(stack: Stack, wave: PlaneWave, guess: Numbers, resolution: 
     frequency, which `error_estimate` shows. If no pole is found, `valid` is false.
     """
     wave, ratio = bloch_wave(stack, wave, "resonances"), as_complex(guess, "guess", 0)
-    require_fit(resolution, stack)
+    require_fit(resolution, stack, wave)
     enforce([each(ratio, lambda z: (z.real > 0) & (abs(z) < np.inf), "`guess` is {value}. Give a ratio such as 1.02.")])
-    return _follow(_Probe(resolution._settings, stack, wave, constant(ratio).real), ratio, 1e-4)[0]
+    return _follow(_Probe(resolution._plan, stack, wave, constant(ratio).real), ratio, 1e-4)[0]
 
 
 def as_band(band: Numbers) -> tuple[float, float]:
@@ -190,33 +197,30 @@ def resonances(
         policy_for(min(tol, _COARSEST)), scope=Scope(ratios=(low, high * float(np.hypot(1, 0.5 / least_q))))
     )
     warn_of_smoothing([stack], tol)
-    first = policy.first([problem])
-    policy.require_memory([problem], first, [])
+    first = policy.planned([problem])
     with Progress("resonances", None, enabled=progress, delay=3) as shown:
-        guesses = _guesses(_Probe(first._settings, *problem, np.float64(high)), low, high, least_q, shown)
+        guesses = _guesses(_Probe(first._plan, *problem, np.float64(high)), low, high, least_q, shown)
 
         def attempt(resolution: Resolution) -> tuple[list[Resonance], float]:
-            probe, found = _Probe(resolution._settings, *problem, np.float64(high)), list[Resonance]()
+            probe, found = _Probe(resolution._plan, *problem, np.float64(high)), list[Resonance]()
             for guess in guesses:
                 pole, radiated = to_numpy(_follow(probe, np.asarray(guess), _RADIUS))  # type: ignore[arg-type]
                 z, error = complex(pole.frequency_ratio), min(float(pole.error_estimate), tol)
                 shown.advance(0, status=f"{len(found)} found")
-                is_leaky = -z.imag > error and radiated > max(30 * policy.tol, _LEAST_RADIATED) * bool(
-                    probe.settings.basis
-                )
+                is_leaky = -z.imag > error and radiated > max(30 * policy.tol, _LEAST_RADIATED) * bool(probe.plan.runs)
                 is_new = all(abs(z - other.frequency_ratio) > max(error, 1e-8) for other in found)
                 if low <= z.real <= high and 2 * least_q * -z.imag <= z.real and is_leaky and is_new:
                     found.append(pole)
             return found, max((float(pole.error_estimate) for pole in found), default=0)
 
-        found = replace(policy, tol=tol).meet([problem], first, attempt)
+        found = Refinement(replace(policy, tol=tol), [problem], first).meet(attempt)
     return sorted(found, key=lambda pole: float(pole.frequency_ratio.real))
 
 
 def _guesses(probe: _Probe, low: float, high: float, least_q: float, shown: Progress) -> list[complex]:
     """Return points near all the poles. The search is made in the square of the ratio, between Wood anomalies."""
-    model = to_numpy(task_of(*probe[:3]).model)
-    kappas = np.asarray(((model.cell.bloch + model.cell.mesh.modes @ model.cell.reciprocal) ** 2).sum(axis=1))
+    model = to_numpy(task_of(*probe[:3], Request()).model)
+    kappas = np.asarray(((model.cell.bloch + model.cell.indices @ model.cell.reciprocal) ** 2).sum(axis=1))
     squares = np.asarray(model.wavenumbers[model.layout.is_half_space] ** 2)
     squares = squares[abs(squares.imag) < squares.real, None]  # in a strong absorber no order ever opens
     anomalies = np.append(kappas / squares, [0, 4 * max(high**2, kappas.max() / squares.real.min())])

@@ -8,13 +8,13 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 from qpjax._accuracy.resolution import Resolution
 from qpjax._problem.arrays import Numbers, show
 from qpjax._problem.pytree import Frozen, Static
+from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave, Polarization
-from qpjax._solution.fields.derivatives import Quantity
-from qpjax._solution.fields.refine import Interior, Refiner
-from qpjax._solution.fields.request import field_at
+from qpjax._sections.model import Model
+from qpjax._sections.points import Quantity
+from qpjax._solution.fields import Interior, field_at
 from qpjax._solution.waves import Powers, Waves, evaluated, mean_power, recombined
 from qpjax._solver.excitations import polarizations
-from qpjax._solver.model import Model
 
 
 class Solution(Frozen):
@@ -24,7 +24,8 @@ class Solution(Frozen):
         reflected, transmitted: the orders that leave on each side.
         error_estimate: not below the largest error in an open order's amplitude, apart from the
             effect of rounding the input. It carries no derivative.
-        valid: false where traced input was impossible. Results and gradients are then NaN.
+        valid: false where traced input was impossible, or plainly beyond the resolution. Results and gradients
+            are then NaN.
         resolution: the resolution that was used.
     """
 
@@ -36,12 +37,14 @@ class Solution(Frozen):
     _has_interior: Static[bool]
     _absorbs: Bool[Array, "*batch layers"]
     _traces: tuple[Complex[Array, "*batch faces parts 2 modes"], ...]  # by column; of the last face, or of all
-    _inside: tuple[PyTree, ...]  # by column: what fields need within sections that have corners
+    _insides: tuple[tuple[PyTree, ...], ...]  # by column and by run: what fields need beside the traces
     _fluxes: Complex[Array, "*batch faces kinds kinds"] | None  # as forms, in place of traces, if a layer is incoherent
-    _start: tuple[Complex[Array, "*batch curved parts 2 modes"], ...]  # from which GMRES may start on a like problem
+    _start: tuple[Complex[Array, "*batch unknowns"], ...]  # from which GMRES may start on a like problem
     _steps: Int[Array, "*batch"]  # that GMRES took for the first column
     _model: Model
-    _refiner: Refiner | None = None  # a note, from a solve that was given a tolerance
+    _stack: Stack
+    _tol: Float[Array, "*batch"]  # to which fields are refined; infinite if a resolution was given
+    _memory_limit: Float[Array, "*batch"]  # infinite for what is free
 
     @property
     def reflectance(self) -> Float[Array, "*batch"]:
@@ -55,10 +58,10 @@ class Solution(Frozen):
 
     @property
     def absorptance(self) -> Float[Array, "*batch layers"]:
-        """The share that each layer absorbs, with its rods. For a half-space it is that of its rods alone."""
+        """The share that each layer absorbs, with its inclusions. For a half-space it is that of its rods alone."""
         self._require_interior("absorptance")
         crossing, layout = self._crossing(), self._model.layout
-        ends = int(0 not in layout.rods), int(self.transmitted._exists and layout.faces not in layout.rods)
+        ends = int(0 not in layout.inclusions), int(self.transmitted._exists and layout.faces not in layout.inclusions)
         absorbed = jnp.pad(crossing[..., :-1] - crossing[..., 1:], [(0, 0)] * (crossing.ndim - 1) + [ends])
         # A lossless layer absorbs exactly nothing, but that still has a derivative by the loss.
         absorbed += 0 * crossing[..., :1] - jax.lax.stop_gradient(jnp.where(self._absorbs, 0, absorbed))
@@ -96,7 +99,7 @@ class Solution(Frozen):
 
         Next to an interface a field converges more slowly than the amplitudes. So a solution from
         `solve(tol=...)` solves again, more finely, if its points need that to be within about 10 tol.
-        One from a given resolution, or one that has passed through a JAX transformation, never does.
+        One from a given resolution never does, and one that is traced cannot.
 
         Raises:
             ValueError: for bad points, for unpolarised light, or if the interior was not kept.
@@ -122,6 +125,7 @@ class Solution(Frozen):
         wave = self.reflected._wave
         if wave.polarization is None or polarization is None:
             raise ValueError('for_polarization needs an optical stack, and "s", "p", "unpolarized" or a Jones pair.')
+        self.reflected._require_both()
         other = PlaneWave(polarization=polarization, side=wave.side)
         other = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, jnp.shape(self.valid) + leaf.shape), other)
         wave = other._replace(polar_rad=wave.polar_rad, azimuth_rad=wave.azimuth_rad)
@@ -133,7 +137,7 @@ class Solution(Frozen):
         if self._fluxes is not None:
             return turned
         return turned._replace(
-            **{name: recombined(getattr(self, name), weights) for name in ("_traces", "_inside", "_start")}
+            **{name: recombined(getattr(self, name), weights) for name in ("_traces", "_insides", "_start")}
         )
 
     def __repr__(self) -> str:
@@ -154,17 +158,19 @@ class Solution(Frozen):
                 f"An incoherent layer keeps no phase, so there is no `{name}`. Solve without `incoherent`."
             )
         self._require_interior(name)
-        return field_at(self._interior, self._refiner, self.reflected._wave, points, quantity)
+        interior = Interior(self._model, self._traces[0], self._insides[0])
+        problem = self._stack, self.reflected._wave
+        return field_at(self.resolution, problem, interior, (self._tol, self._memory_limit), points, quantity)
 
     @property
-    def _interior(self) -> Interior:
-        with jax.ensure_compile_time_eval():  # the traces of a concrete solution stay concrete inside `jit`
-            weights = polarizations(self.reflected._wave).conj().swapaxes(-1, -2)
-            weights = jnp.broadcast_to(weights, jnp.shape(self.valid) + weights.shape[-2:])
-            columns = recombined(tuple(zip(self._traces, self._inside)), weights)
-            return Interior(
-                self.resolution, self._model, *jax.tree.map(lambda *parts: jnp.stack(parts, axis=-1), *columns)
-            )
+    def _sides(self) -> tuple[Waves | Powers, Waves | Powers]:
+        return self.reflected, self.transmitted
+
+    def _times(self, factor: Float[Array, ""]) -> "Solution":
+        """Return the solution with its results scaled. A factor of NaN reaches their gradients too."""
+        scaled = {name: getattr(self, name) for name in ("_traces", "_insides", "_fluxes")}
+        sides = dict(zip(("reflected", "transmitted"), (side._times(factor) for side in self._sides)))
+        return self._replace(**jax.tree.map(lambda part: part * factor, scaled), **sides)
 
     def _crossing(self) -> Float[Array, "*batch faces"]:
         """Return the share of the incident power that goes down through each face that is kept."""

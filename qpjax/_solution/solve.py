@@ -4,27 +4,33 @@ import itertools
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import jax
+import numpy as np
 
-from qpjax._accuracy.choose import Problems
-from qpjax._accuracy.cost import seconds_for, unknowns_in
+from qpjax._accuracy.compiled import note_compiled
 from qpjax._accuracy.memory import reporting_exhaustion
-from qpjax._accuracy.policy import Policy, policy_for, workload_of
+from qpjax._accuracy.policy import Policy, Refinement, policy_for
 from qpjax._accuracy.resolution import Resolution, require_fit, structure_of
 from qpjax._accuracy.smoothing import warn_of_smoothing
-from qpjax._bie.settings import Settings
+from qpjax._numerics.programs import KEPT
 from qpjax._numerics.trees import is_traced, to_numpy
+from qpjax._problem.arrays import as_positive
 from qpjax._problem.checks import require_valid
+from qpjax._problem.errors import AccuracyError
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
+from qpjax._sections.layout import layout_of
+from qpjax._sections.survey import Problems
 from qpjax._solution.assemble import solution_at
-from qpjax._solution.fields.refine import Interior, Refiner
+from qpjax._solution.channels import with_channels
 from qpjax._solution.solution import Solution
+from qpjax._solver.plan import Plan
+from qpjax._solver.task import Request
 
 _LONG = 3.0  # seconds; a call that should take longer says so
-_COMPILING = 4.5  # seconds, for sound on curved faces without the block LU
+_NO_DIGIT = 0.1  # an error estimate
 
 
 def solve(
@@ -32,7 +38,7 @@ def solve(
     wave: PlaneWave,
     resolution: Resolution | None = None,
     *,
-    tol: float = 1e-6,
+    tol: float | None = None,
     interior: bool = True,
     memory_limit: float | None = None,
     progress: bool = True,
@@ -42,9 +48,9 @@ def solve(
     Args:
         stack, wave: the problem.
         resolution: from `choose_resolution`. With one, `solve` is pure, works under every JAX
-            transformation, and ignores `tol` and `memory_limit`. Traced input needs one.
-        tol: without a resolution, the most that any open order's amplitude may be off, for an
-            incident wave of unit amplitude.
+            transformation, and ignores `memory_limit`. Traced input needs one.
+        tol: the most that any open order's amplitude may be off, for an incident wave of unit
+            amplitude. Without a resolution the default is 1e-6. With one, a `tol` is only checked.
         interior: if false, only the outgoing waves are kept. A forward solve's memory then stays
             bounded however many the layers, but there are no fields and no absorptance.
         memory_limit: in bytes; by default, what the machine has free.
@@ -52,27 +58,41 @@ def solve(
 
     Raises:
         ValueError: for an impossible problem. If it is traced, `valid` is false instead.
-        AccuracyError: if `tol` cannot be met, or not within `memory_limit`.
+        AccuracyError: if `tol` cannot be met, or not within `memory_limit`; or if a given resolution
+            leaves no digit right. If the problem is traced, `valid` is false instead.
     """
     if resolution is None:
         policy = policy_for(tol, interior, memory_limit)
-        solution = _meet_tolerance([(stack, wave)], policy, progress)
-        problem = to_numpy((stack, wave))
-        return solution._replace(_refiner=Refiner(partial(_interior_at, problem, progress), problem, policy))
+        limits = jax.device_put((np.float64(policy.tol), np.float64(memory_limit or np.inf)))
+        return _meet_tolerance([(stack, wave)], policy, progress)._replace(_tol=limits[0], _memory_limit=limits[1])
     require_valid(stack, wave)
-    require_fit(resolution, stack)
+    require_fit(resolution, stack, wave)
+    tol, request = None if tol is None else as_positive(tol, "tol"), Request(interior=bool(interior))
     if progress:
         announce([(stack, wave)], resolution)
+    if is_traced(stack, wave):
+        return solution_at(stack, wave, resolution, request, None, tol)
     with reporting_exhaustion():
-        solution = solution_at(stack, wave, resolution, bool(interior))
-        return solution if is_traced(solution) else jax.block_until_ready(solution)
+        solution = jax.block_until_ready(solution_at(stack, wave, resolution, request))
+    require_accurate(float(solution.error_estimate), resolution, tol)
+    return solution
+
+
+def require_accurate(estimate: float, resolution: Resolution, tol: float | None) -> None:
+    """Raise if a solve at a given resolution misses an explicit `tol`, or has no digit right."""
+    if not estimate <= (tol or max(_NO_DIGIT, 30 * 10.0**-resolution._plan.digits)):
+        missed = f"above tol={tol:g}" if tol else "so no digit can be trusted"
+        raise AccuracyError(
+            f"At this resolution the error estimate is {estimate:.1e}, {missed}. The problem is too unlike those that "
+            "it was chosen for. Leave the resolution out, or give choose_resolution a list with the hardest problems."
+        )
 
 
 def choose_resolution(
     stack: Stack | Sequence[Stack],
     wave: PlaneWave | Sequence[PlaneWave],
     *,
-    tol: float = 1e-6,
+    tol: float | None = None,
     interior: bool = True,
     memory_limit: float | None = None,
     progress: bool = True,
@@ -83,12 +103,8 @@ def choose_resolution(
     with every entry of the other list. The stacks must share their layer count and `orders`.
     `interior` says which kind of solve `memory_limit` must cover. The rest is as for `solve`.
     """
-    policy = policy_for(tol, interior, memory_limit, is_shared=False)
+    policy = replace(policy_for(tol, interior, memory_limit, is_shared=False), solves=np.inf)
     return _meet_tolerance(_paired(stack, wave), policy, progress).resolution
-
-
-def _interior_at(problem: tuple[Stack, PlaneWave], progress: bool, resolution: Resolution) -> Interior:
-    return solve(*problem, resolution, progress=progress)._interior
 
 
 def _meet_tolerance(problems: Problems, policy: Policy, progress: bool) -> Solution:
@@ -100,37 +116,35 @@ def _meet_tolerance(problems: Problems, policy: Policy, progress: bool) -> Solut
     def attempt(resolution: Resolution) -> tuple[Solution, float]:
         if progress:
             announce(problems, resolution)
-        solutions = (solution_at(stack, wave, resolution, policy.interior) for stack, wave in problems)
+        note_compiled(resolution._plan, *problems[0])
+        solutions = (solution_at(*problem, resolution, Request(interior=policy.interior)) for problem in problems)
         first, rest = next(solutions), (solution.error_estimate for solution in solutions)
-        return first, max(map(float, [first.error_estimate, *rest]))
+        return first, float(np.max([first.error_estimate, *rest]))
 
-    return policy.meet(problems, replace(policy.first(problems), _problems=tuple(problems)), attempt)
+    solution = Refinement(policy, problems).meet(attempt)
+    return solution._replace(resolution=with_channels(solution.resolution, problems))
 
 
-@lru_cache(maxsize=10)
-def _calls_so_far(settings: Settings) -> Iterator[int]:
-    """Count the announcements for some settings, so that only the first speaks of compiling."""
+@lru_cache(maxsize=KEPT)
+def _calls_so_far(plan: Plan, is_traced: bool) -> Iterator[int]:
+    """Count the announcements for a plan, so that only the first speaks of compiling."""
     return itertools.count()
 
 
 def announce(problems: Problems, resolution: Resolution) -> None:
     """Say what is about to happen, if it will take long."""
-    settings, work = resolution._settings, workload_of(resolution, problems[0][0])
-    seconds, is_new = seconds_for(settings, work), next(_calls_so_far(settings)) == 0
-    compiling = (
-        _COMPILING * (work.parts**0.4 + 0.7 * bool(settings.factored or settings.panels)) * (is_new and work.curved > 0)
-    )
+    plan, parts = resolution._plan, layout_of(problems[0][0]).physics.parts
+    cost, is_new = plan.cost(parts), next(_calls_so_far(plan, is_traced(problems))) == 0
+    compiling, seconds = cost.compiling * (is_new and bool(plan.runs)), cost.seconds
     if is_traced(problems):
         doing, timing = "compiling a solve", f"each call should then take about {seconds:.2g} s"
         is_long = compiling > 0 or seconds >= _LONG
     else:
-        seconds = len(problems) * seconds * (1.5 if work.parts == 1 else 2.5) + compiling  # with the estimate
+        seconds = len(problems) * plan.seconds(parts) + compiling
         doing, timing = "compiling and solving" if compiling else "solving", f"about {seconds:.0f} s"
         is_long = seconds >= _LONG
-    if not is_long:
-        return
-    unknowns = unknowns_in(settings, work)
-    print(f"qpjax: {doing} with {unknowns:,} unknowns; {timing}", file=sys.stderr, flush=True)
+    if is_long:
+        print(f"qpjax: {doing} with {cost.unknowns:,} unknowns; {timing}", file=sys.stderr, flush=True)
 
 
 def require_plannable(problems: Problems) -> None:

@@ -11,25 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from qpjax._bie.mesh import mesh_of, pairs
-from qpjax._bie.settings import Order, Settings
+from qpjax._numerics.spectra import pairs
 from qpjax._numerics.trees import is_traced
+from qpjax._orders.modes import Modes, Order
+from qpjax._orders.physics import s_and_p
 from qpjax._problem.arrays import Numbers, as_real
+from qpjax._problem.errors import AccuracyError
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.wave import PlaneWave
 from qpjax._solver.excitations import polarizations
-from qpjax._solver.physics import s_and_p
 
+_MOST_LISTED = 2e7  # orders
 GRAZING_ROUNDING = 1e-14  # an order whose kappa^2 exceeds Re k^2 by less than this share still counts as open
-
-
-class OnePolarization(ValueError):
-    """A solution from inside the design loop holds the other polarisation only if the objective reads it."""
-
-    def __str__(self) -> str:
-        return (
-            "This needs both polarisations, and the design loop solved for one. Solve the problem again with `solve`."
-        )
 
 
 def mean_power(wave: PlaneWave, power: Callable[[Array], Array], columns: tuple[Array, ...]) -> Array:
@@ -39,9 +32,6 @@ def mean_power(wave: PlaneWave, power: Callable[[Array], Array], columns: tuple[
 
 def recombined(columns: tuple[PyTree, ...], weights: Complex[Array, "*batch rows columns"]) -> tuple[PyTree, ...]:
     """Return the combination of the columns, which are arrays or trees of them, that each row of weights gives."""
-
-    if len(columns) < weights.shape[-1]:
-        raise OnePolarization
 
     def combination(row: int, *parts: Array) -> Array:
         spread = weights[..., row, :].reshape(weights.shape[:-2] + (1,) * (parts[0].ndim - weights.ndim + 2) + (-1,))
@@ -71,13 +61,18 @@ def as_orders(orders: Numbers) -> Int[np.ndarray, "... 2"]:
 
 
 def open_orders(
-    square: float, bloch: Float[np.ndarray, "2"], lattice: Float[np.ndarray, "2 2"], has_corners: bool
+    square: float, bloch: Float[np.ndarray, "2"], lattice: Float[np.ndarray, "2 2"], has_one_period: bool
 ) -> list[Order]:
-    """Return the orders whose kappa^2 is at most this, grazing ones included. Ridges with corners have only (m, 0)."""
+    """Return the orders whose kappa^2 is at most this, grazing ones included. With one period they are all (m, 0)."""
     if not (square >= 0 and np.isfinite(square + bloch.sum() + lattice.sum())):
         return []
     reach = (np.sqrt(square) + np.linalg.norm(bloch)) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
-    index = pairs(*(np.arange(-n, n + 1) for n in (reach.astype(int) + 1) * [1, not has_corners]))
+    if (2 * reach[: 2 - has_one_period] + 1).prod() > _MOST_LISTED:
+        raise AccuracyError(
+            f"The cell is {reach.max():.3g} wavelengths wide, and has too many open orders to list. Ask for orders by "
+            "name. Along a direction in which nothing varies, any short period will do."
+        )
+    index = pairs(*(np.arange(-n, n + 1) for n in (reach.astype(int) + 1) * [1, not has_one_period]))
     kappa = bloch + 2 * np.pi * index @ np.linalg.inv(lattice).T
     return list(map(tuple, index[(kappa**2).sum(axis=1) <= square * (1 + GRAZING_ROUNDING)].tolist()))
 
@@ -98,9 +93,10 @@ class Outgoing(Frozen):
     _bloch: Float[Array, "*batch 2"]
     _lattice: Float[Array, "*batch 2 2"]
     _wave: PlaneWave
-    _settings: Static[Settings]
+    _modes: Static[Modes]
+    _has_one_period: Static[bool]
+    _lacks: Static[str]  # why the other polarisation could not be solved for
     _exists: Static[bool]  # nothing leaves behind a backing
-    _on_read: Callable[[Order], None] | None = None  # is told of each efficiency that is asked for
 
     @property
     def orders(self) -> list[Order]:
@@ -119,22 +115,33 @@ class Outgoing(Frozen):
         The result has the batch axes first, and then the other axes of the array.
         """
         pairs, places, present = self._places(orders)
-        for pair in pairs.reshape(-1, 2).tolist() if self._on_read else []:
-            self._on_read(tuple(pair))  # type: ignore[misc]
         powers = jnp.where(self._is_lossy[..., None], jnp.nan, present * self._powers(places))
         return powers.reshape(powers.shape[:-1] + pairs.shape[:-1])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(modes={self._is_open.shape[-1]})"
 
+    @property
+    def _has_both(self) -> bool:
+        """Whether the other polarisation was solved for."""
+        return not self._lacks
+
+    def _require_both(self) -> None:
+        if not self._has_both:
+            cause = self._lacks or 'The design loop solved for one, as asked. Give `run` polarizations="both".'
+            raise ValueError(f"This needs both polarisations. {cause}")
+
+    def _times(self, factor: Float[Array, ""]) -> Self:
+        raise NotImplementedError
+
     def _open_orders(self) -> set[Order]:
         squares = (np.ravel(self._wavenumber) ** 2).real
         members = zip(squares, np.reshape(self._bloch, (-1, 2)), np.reshape(self._lattice, (-1, 2, 2)))
-        return {order for member in members for order in open_orders(*member, bool(self._settings.panels))}
+        return {order for member in members for order in open_orders(*member, self._has_one_period)}
 
     def _place(self, order: Order) -> tuple[int, bool]:
         """Return where an order is kept, and whether it is. The rest are not coupled, or are below the error."""
-        place = mesh_of(self._settings).places.get(as_order(order))
+        place = self._modes.places.get(as_order(order))
         return place or 0, place is not None
 
     def _places(self, orders: Numbers | None) -> tuple[Int[np.ndarray, "... 2"], np.ndarray, np.ndarray]:
@@ -171,6 +178,9 @@ class Powers(Outgoing):
         """Raise a ValueError."""
         raise self._refusal("Jones matrix")
 
+    def _times(self, factor: Float[Array, ""]) -> Self:
+        return self._replace(_forms=self._forms * factor)
+
     def _refusal(self, wanted: str) -> ValueError:
         cause = (
             "In a crystal or a solid an order is two waves"
@@ -183,7 +193,7 @@ class Powers(Outgoing):
         if not self._is_coupled:
             return super()._open_orders()
         is_open = np.reshape(self._is_open, (-1, self._is_open.shape[-1])).max(axis=0)
-        return {order for order, place in mesh_of(self._settings).places.items() if is_open[place]}
+        return {order for order, place in self._modes.places.items() if is_open[place]}
 
     def _powers(self, places: slice | np.ndarray = slice(None)) -> Float[Array, "*batch modes"]:
         return evaluated(self._forms[..., places, :, :], self._wave)
@@ -226,6 +236,7 @@ class Waves(Outgoing):
         """
         if self._wave.polarization is None:
             raise ValueError("A scalar wave has no Jones matrix. Use amplitude, or Stack.optical for light.")
+        self._require_both()
         place, _ = self._place(order)
         along = jnp.stack([jnp.cos(self._wave.azimuth_rad), jnp.sin(self._wave.azimuth_rad)], axis=-1)
         axes = s_and_p(self._wave_vectors[..., place, :], self._wavenumber, along, place == 0)
@@ -234,13 +245,18 @@ class Waves(Outgoing):
     def _for_wave(self, wave: PlaneWave, weights: Complex[Array, "*batch 2 2"]) -> Self:
         return self._replace(_wave=wave, _amplitudes=recombined(self._amplitudes, weights))
 
+    @property
+    def _has_both(self) -> bool:
+        return len(self._amplitudes) == 2
+
+    def _times(self, factor: Float[Array, ""]) -> Self:
+        return self._replace(_amplitudes=tuple(column * factor for column in self._amplitudes))
+
     def _moves(self) -> Complex[Array, "*batch modes 1"]:
         """Return the factor that moves each open order's amplitude to where users have it, and 0 for the rest."""
         return jnp.where(self._is_open, jnp.exp(jnp.where(self._is_open, self._shifts, 0)), 0)[..., None]
 
     def _moved(self, orders: Numbers | None, column: int) -> Complex[Array, "... parts"]:
-        if column >= len(self._amplitudes):
-            raise OnePolarization
         pairs, places, present = self._places(orders)
         moved = (present * jnp.exp(present * self._shifts[..., places]))[..., None] * self._amplitudes[column][
             ..., places, :

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Int
 
+from qpjax._orders.physics import SIDES, Axes
 from qpjax._problem.wave import PlaneWave
-from qpjax._solver.model import SIDES, Model
-from qpjax._solver.physics import Axes
-from qpjax._solver.sections.joining import Excitation, ports_of
+from qpjax._sections.model import Model
+from qpjax._solver.joining import Excitation, ports_of
 
 
 def polarizations(wave: PlaneWave) -> Complex[Array, "*batch columns columns"]:
@@ -24,7 +24,7 @@ def polarizations(wave: PlaneWave) -> Complex[Array, "*batch columns columns"]:
 def plane_wave(model: Model, jones: Complex[Array, " polarizations"]) -> Excitation:
     """Return the incident plane wave. It is all in order zero, and has zero phase at the origin."""
     value = (model.incident * jones).sum(axis=1) * jnp.exp(-1j * model.cell.top_beta * ports_of(model).heights[0, 0])
-    return jnp.pad(value[None, :, None], [(0, 1), (0, 0), (0, len(model.cell.mesh.modes) - 1)])
+    return jnp.pad(value[None, :, None], [(0, 1), (0, 0), (0, len(model.cell.indices) - 1)])
 
 
 def port_axes(model: Model, is_entering: bool) -> tuple[Axes, Axes]:

@@ -16,11 +16,11 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Int
 
 from qpjax._numerics.factor import solve
+from qpjax._sections.interface import Traces
+from qpjax._sections.layout import Layout
+from qpjax._sections.model import Model
 from qpjax._solver.excitations import port_axes
-from qpjax._solver.layout import Layout
-from qpjax._solver.model import Model
-from qpjax._solver.sections.curved import Scattering
-from qpjax._solver.sections.joining import Excitation, flux_forms, ports_of
+from qpjax._solver.joining import Excitation, flux_forms, ports_of
 
 _LEAK = 2.0**-46  # of each pass, so that an order which is trapped and coupled to nothing leaves the system regular
 
@@ -57,11 +57,11 @@ def _is_open(model: Model) -> Bool[Array, "ports modes"]:
 
 def has_every_channel(model: Model) -> Bool[Array, ""]:
     """Return whether the orders that are sent include all that are open in the incoherent layers."""
-    return ~_is_open(model)[1:-1, _places(model)[model.cell.settings.channels :]].any()
+    return ~_is_open(model)[1:-1, _places(model)[model.layout.channels :]].any()
 
 
 def excitations_of(model: Model) -> Excitation:
-    channels, sent = model.cell.settings.channels, port_axes(model, True)[1]
+    channels, sent = model.layout.channels, port_axes(model, True)[1]
     solves, places = _solves(model.layout, channels), _places(model)[:channels]
     ports, modes, kinds, parts = sent.shape
     waves = jnp.zeros((solves.max() + 1, kinds, ports, parts, modes), complex)
@@ -89,11 +89,11 @@ def _coherencies(model: Model, amplitudes: Array) -> Complex[Array, "ports-1 cha
     return jnp.concatenate([incident.reshape(-1, kinds**2), found]).reshape(sources, channels, *[kinds] * 4)
 
 
-def forms_of(model: Model, answer: Scattering) -> Forms:
-    """Return the results, from the answers to `excitations_of`."""
+def forms_of(model: Model, answer: tuple[Complex[Array, "solves ports parts modes"], Traces]) -> Forms:
+    """Return the results, from the amplitudes and the traces that answer `excitations_of`."""
     layout, kinds = model.layout, model.layout.physics.kinds
-    solves, ports = _solves(layout, model.cell.settings.channels), np.arange(len(layout.port_ends))
-    amplitudes, traces = (part.reshape(-1, kinds, *part.shape[1:])[solves] for part in answer[:2])
+    solves, ports = _solves(layout, model.layout.channels), np.arange(len(layout.port_ends))
+    amplitudes, traces = (part.reshape(-1, kinds, *part.shape[1:])[solves] for part in answer)
     groups = ports[:-1, None] // 2
     amplitudes *= (groups == ports // 2)[:, None, None, :, None, None]
     has_face = groups == np.searchsorted(layout.incoherent, layout.crossings, side="right")

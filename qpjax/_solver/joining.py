@@ -5,6 +5,7 @@ ports send the excitation, and what arrives at them is the amplitude that users 
 which `flat` carries through the span.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,18 +14,18 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from qpjax._bie.orders import Orders, orders_in
 from qpjax._numerics.linalg import inverse, matmul
 from qpjax._numerics.programs import Effort, program
 from qpjax._numerics.trees import pick
-from qpjax._solver.coupled import shear_scale
-from qpjax._solver.layout import Layout
-from qpjax._solver.model import SIDES, Model
-from qpjax._solver.physics import Matrix
-from qpjax._solver.sections.flat import Condition, Crossing, crossing_of, either, with_shear
+from qpjax._orders.physics import SIDES, Matrix
+from qpjax._orders.rayleigh import Orders, orders_in
+from qpjax._sections.flat.coupled import shear_scale
+from qpjax._sections.flat.layers import Condition, Crossing, crossing_of, either, with_shear
+from qpjax._sections.interface import Links, SideWaves, States, Traces
+from qpjax._sections.layout import Layout, Run
+from qpjax._sections.model import Model
 
 Excitation = Complex[Array, "*batch ports parts modes"]  # what each port sends: u, or for light H
-Traces = Complex[Array, "faces parts 2 modes"]  # the value and the flux
 
 _ONE_ROUNDING = 2e-8  # beta / k, one rounding of k away from an anomaly
 
@@ -32,16 +33,7 @@ _ONE_ROUNDING = 2e-8  # beta / k, one rounding of k away from an anomaly
 class Spans(NamedTuple):
     links: Complex[Array, "ends 2 parts parts modes"]  # from what the end itself sends, and from what the other does
     traces: Complex[Array, "flat 2 2 rows parts modes"]  # of each flat face, from the ends above and below
-
-    def of_sides(self, layout: Layout) -> Complex[Array, "sides 2 parts parts modes"]:
-        """Return the links of the sides, with none from an incoherent layer, across which no neighbour is seen."""
-        is_cut = np.isin(layout.side_ends ^ 1, layout.port_ends[1:-1])
-        return self.links[layout.side_ends] * ~(is_cut[:, None] & [False, True])[..., None, None, None]
-
-
-class Outputs(NamedTuple):
-    amplitudes: Complex[Array, "ports parts modes"]  # that leave: u, or for light E
-    sent: Complex[Array, "ends parts modes"]  # by each end into its span
+    of_runs: tuple[Links, ...]
 
 
 class Ports(NamedTuple):
@@ -50,23 +42,12 @@ class Ports(NamedTuple):
     outermost: Float[Array, " ports"]  # the heights of the orders that do not graze
 
 
-def planes_of(model: Model, orders: Orders | None) -> Float[Array, "joints 2 modes"]:
-    """Return the height from which each order's waves are measured, above and below each joint."""
-    layout, sides, cuts = model.layout, model.sides, model.layout.cuts
-    shape = (len(layout.flat) + len(layout.breaks), 2, orders.beta.shape[1] if orders else 1)
-    planes = jnp.zeros(shape).at[layout.flat_joints].set(model.faces.mean[layout.flat, None, None])
-    if layout.sections:
-        grazes = pick(orders, layout.side_layers).grazes(sides.reach[:, None]) if orders else False
-        curved = sides.centre[:, None] + jnp.where(grazes, 0, (sides.sign * sides.crest)[:, None])
-        planes = planes.at[layout.section_joints].set(curved.reshape(-1, *shape[1:]))
-    return planes.at[cuts].set(jnp.stack([planes[cuts - 1, 1], planes[cuts + 1, 0]], axis=1)) if len(cuts) else planes
-
-
 def ports_of(model: Model) -> Ports:
-    layout, orders = model.layout, orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
-    joints, is_under = np.array([0, *layout.cuts.repeat(2), -1]), np.array([0, *[0, 1] * len(layout.cuts), 1])
-    heights, outermost = (planes_of(model, some)[joints, is_under] for some in (orders, None))
-    return Ports(orders.beta[layout.port_layers], heights, outermost[:, 0])
+    layout, sides = model.layout, model.sides
+    beta = orders_in(model.cell, model.wavenumbers[layout.port_layers, None], model.cell.indices).beta
+    places = np.array([0, *layout.cuts.repeat(2), -1]), np.array([0, *[0, 1] * len(layout.cuts), 1])
+    outermost = model.joint_heights(sides and sides.near)[places]
+    return Ports(beta, model.joint_heights(sides.waves)[places] if sides else outermost[:, None], outermost)
 
 
 def _outer_beta(model: Model, beta: Complex[Array, "ports modes"]) -> Complex[Array, "ports modes"]:
@@ -78,23 +59,23 @@ def _outer_beta(model: Model, beta: Complex[Array, "ports modes"]) -> Complex[Ar
     """
     layout, (k, densities) = model.layout, stop_gradient((model.wavenumbers, model.densities))
     is_matched = jnp.all(jnp.abs(k - k[0]) <= 1e-15 * k[0].real)
-    is_empty = jnp.all(jnp.abs(densities - 1) <= 1e-15) & (not (layout.is_wall[layout.curved].any() or layout.rods))
+    is_empty = jnp.all(jnp.abs(densities - 1) <= 1e-15) & (
+        not (layout.is_wall[layout.curved].any() or layout.inclusions)
+    )
     return jnp.where(is_matched & (beta == 0), k[0] * jnp.where(is_empty, 1, _ONE_ROUNDING), beta)
 
 
-def _end_states(model: Model, orders: Orders, a: Matrix, b: Matrix) -> tuple[Matrix, Matrix]:
+def _end_states(model: Model, orders: Orders, a: Matrix, b: Matrix, sides: States | None) -> tuple[Matrix, Matrix]:
     """Return U and V of the waves that each end sends, and on the same first axis those of the waves that arrive."""
-    layout, physics, top = model.layout, model.layout.physics, model.cell.top_wavenumber
-    layers, outer = layout.slabs[layout.end_slabs], layout.port_layers
-    gamma = orders.beta[layers]
-    if layout.sections:
-        gamma = gamma.at[layout.side_ends].set(pick(orders, layout.side_layers).gamma(model.sides.reach[:, None]))
-    slopes = gamma * (SIDES[:, None] * np.tile(-SIDES, len(layers) // 2))[..., None]
-    u, v = physics.state(model.plane, model.densities[layers, None], slopes)
-    if model.cross_section:
-        sides = layout.side_ends
-        on_ridges = physics.ridge_state(model.plane, model.densities[layers[sides], None], slopes[:, sides])
-        u, v = (part.at[:, sides].set(new) for part, new in zip((u, v), on_ridges))
+    layout, physics, top, outer = (
+        model.layout,
+        model.layout.physics,
+        model.cell.top_wavenumber,
+        model.layout.port_layers,
+    )
+    inward = np.tile(-SIDES, len(outer) // 2)[:, None]
+    sent = physics.state(model.plane, model.densities[outer, None], inward * orders.beta[outer])
+
     # These waves leave through a port. They stay independent at an anomaly, and regular at zero permittivity.
     beta, identity = _outer_beta(model, orders.beta[outer])[..., None, None], np.eye(physics.parts)
     outer_u = a[outer] + identity * beta / top
@@ -102,7 +83,11 @@ def _end_states(model: Model, orders: Orders, a: Matrix, b: Matrix) -> tuple[Mat
     if physics.backing is not None:
         is_soft = physics.backing == "soft"
         outer_u, outer_v = outer_u.at[-1].set(identity * (not is_soft)), outer_v.at[-1].set(identity * is_soft * top)
-    return u.at[1, layout.port_ends].set(outer_u), v.at[1, layout.port_ends].set(outer_v)
+    u, v = map(jnp.stack, zip(sent, (outer_u, outer_v)))
+    if sides is None:
+        return u, v
+    order = np.argsort(np.append(layout.port_ends, layout.side_ends))
+    return jnp.concatenate([u, sides.u], axis=1)[:, order], jnp.concatenate([v, sides.v], axis=1)[:, order]
 
 
 def _conditions(layout: Layout, ends: Condition, cross: Crossing) -> Condition:
@@ -137,18 +122,23 @@ def spans_of(model: Model, rounding: Float[ArrayLike, ""]) -> Spans:
     """Return the spans. Solving again with a few units of `rounding` shows what that grows to."""
     layout, physics, plane = model.layout, model.layout.physics, model.plane
     count, top, slabs, ports = len(layout.slabs), plane.top, layout.end_slabs, layout.port_ends
-    orders = orders_in(model.cell, model.wavenumbers[:, None], model.cell.mesh.modes)
-    planes, (a, b) = planes_of(model, orders), physics.coefficients(plane, orders.square, model.densities[:, None])
-    # Faces that overlap are joined node by node, and nothing lies under a curved wall. Neither has a link.
-    is_linked = jnp.ones(len(slabs), bool).at[layout.side_ends].set(~model.sides.overlaps)
-    is_linked &= (np.arange(len(slabs)) < len(slabs) - 2) | (not layout.is_wall[layout.curved].any())
+    orders = orders_in(model.cell, model.wavenumbers[:, None], model.cell.indices)
+    a, b = physics.coefficients(plane, orders.square, model.densities[:, None])
+    planes = model.joint_heights(model.sides.waves) if model.sides else model.joint_heights(None)[..., None]
     thickness = jnp.pad(planes[:-1, 1] - planes[1:, 0], [(1, 1), (0, 0)])[:count]
-    thickness *= ~((np.arange(count)[:, None] == slabs[layout.side_ends]) & model.sides.overlaps).any(
-        axis=1, keepdims=True
-    )
+
+    # Nothing lies under a curved wall, and a run may join two of its sides by itself. Neither has a link.
+    is_linked = jnp.asarray((np.arange(len(slabs)) < len(slabs) - 2) | (not layout.is_wall[layout.curved].any()))
+    sides = None
+    if model.sections:
+        states = [section.states(model) for section in model.sections]
+        u, v = model.by_side([one[:2] for one in states], 1)
+        sides = States(u, v, model.by_side([one.is_linked for one in states]))
+        is_linked = is_linked.at[layout.side_ends].min(sides.is_linked)
+        thickness *= ((np.arange(count)[:, None] != slabs[layout.side_ends]) | sides.is_linked).all(axis=1)[:, None]
     cross = crossing_of(model, *pick((orders, a, b), layout.slabs), thickness, rounding)
 
-    u, v = _end_states(model, orders, a, b)
+    u, v = _end_states(model, orders, a, b, sides)
     w = v * np.tile(-SIDES, len(slabs) // 2)[:, None, None, None] / (1j * top)  # counted into the span
     arrival = inverse(u[1] - w[1])
     g, h = -matmul(w[1], arrival), matmul(u[1], arrival)
@@ -174,7 +164,15 @@ def spans_of(model: Model, rounding: Float[ArrayLike, ""]) -> Spans:
     if layout.solids:  # so that Im(conj(value) flux) is the power of the shear too
         scale, ratio = shear_scale(plane)
         traces = traces.at[0, ..., 1, :].multiply((ratio / scale)[:, None])
-    return Spans(links.transpose(1, 0, 3, 4, 2), traces.transpose(2, 0, 1, 4, 5, 3))
+    links = links.transpose(1, 0, 3, 4, 2)
+    of_runs = tuple(_links_of(section.run, links) for section in model.sections)
+    return Spans(links, traces.transpose(2, 0, 1, 4, 5, 3), of_runs)
+
+
+def _links_of(run: Run, links: Complex[Array, "ends 2 parts parts modes"]) -> Links:
+    """Return a run's links. The first keeps that from the top port, which streaming needs and `returned` ignores."""
+    is_kept = run.sees_own | (run.ends == 1)
+    return links[run.ends] * (is_kept[:, None] | [True, False])[..., None, None, None]
 
 
 def _carried(
@@ -184,24 +182,41 @@ def _carried(
     return (matrices * waves[..., None, :, :]).sum(axis=(-4, -2))
 
 
-def link(
-    layout: Layout, spans: Spans, excitation: Excitation, leaving: Complex[Array, "sides parts modes"]
-) -> tuple[Array, Outputs]:
-    """Return the waves that arrive at the sides of the curved sections, given those that leave them."""
-    sent = jnp.concatenate([excitation, leaving])[np.argsort(np.append(layout.port_ends, layout.side_ends))]
-    arriving = _carried(spans.links, jnp.stack([sent, sent[np.arange(len(sent)) ^ 1]], axis=1))
-    return arriving[layout.side_ends], Outputs(arriving[layout.port_ends], sent)
+def sent_by_ends(
+    layout: Layout, excitation: Excitation, leaving: Sequence[SideWaves]
+) -> Complex[Array, "ends parts modes"]:
+    """Return what each end sends, given what the ports do and what leaves the sides of each run."""
+    ends = np.concatenate([layout.port_ends, *(Run(layout, j).ends for j in range(len(leaving)))])
+    return jnp.concatenate([excitation, *leaving])[np.argsort(ends)]
 
 
-def all_traces(model: Model, spans: Spans, curved: Traces, sent: Complex[Array, "ends parts modes"]) -> Traces:
-    """Return the traces of every face, given those of the curved ones."""
-    layout = model.layout
-    if not len(layout.flat):
-        return curved
-    inputs = sent.reshape(-1, 1, 2, *sent.shape[1:])[np.searchsorted(layout.breaks, layout.flat_joints)]
-    curved = jnp.pad(curved, [(0, 0), (0, bool(layout.solids)), (0, 0), (0, 0)])
-    traces = jnp.concatenate([curved, _carried(spans.traces, inputs).swapaxes(1, 2)])
-    return traces[np.argsort(np.concatenate([layout.curved, layout.flat]))]
+def incoming(run: Run, spans: Spans, sent: Complex[Array, "ends parts modes"]) -> SideWaves:
+    """Return what arrives at a run's sides from the ends that are not its own."""
+    others = sent[run.ends ^ 1] * ~run.sees_own[:, None, None]
+    return (spans.links[run.ends, 1] * others[:, None]).sum(axis=2)
+
+
+def outgoing(
+    layout: Layout, spans: Spans, sent: Complex[Array, "ends parts modes"]
+) -> Complex[Array, "ports parts modes"]:
+    """Return the amplitudes that leave through the ports: u, or for light E."""
+    return _carried(spans.links[layout.port_ends], sent[layout.port_ends[:, None] ^ np.arange(2)])
+
+
+def all_traces(
+    layout: Layout, spans: Spans, sent: Complex[Array, "ends parts modes"], of_runs: Sequence[Traces]
+) -> Traces:
+    """Return the traces whose products give the power through each crossing: any flat face's, and then each run's."""
+    blocks, flat = list(of_runs), layout.flat
+    if len(flat):
+        inputs = sent.reshape(-1, 1, 2, *sent.shape[1:])[np.searchsorted(layout.breaks, layout.flat_joints)]
+        places = np.minimum(np.searchsorted(flat, layout.crossings), len(flat) - 1)
+        is_flat = (flat[places] == layout.crossings)[:, None, None, None]
+        blocks.insert(0, _carried(spans.traces, inputs).swapaxes(1, 2)[places] * is_flat)
+    parts = max(block.shape[1] for block in blocks)
+    return jnp.concatenate(
+        [jnp.pad(one, [(0, 0), (0, parts - one.shape[1]), (0, 0), (0, 0)]) for one in blocks], axis=-1
+    )
 
 
 def flux_forms(first: Complex[Array, "... parts 2 modes"], second: Array) -> Complex[Array, "... modes"]:

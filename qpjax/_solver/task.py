@@ -1,20 +1,35 @@
-"""What is asked of the curved sections of a stack, and what they give back."""
+"""What is asked of the solver, and what it gives back."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
-from qpjax._numerics.programs import Effort, map_over, program
-from qpjax._solver.model import Model
-from qpjax._solver.sections.joining import Excitation, Traces
+from qpjax._numerics.programs import Effort, program
+from qpjax._problem.stack import Stack
+from qpjax._problem.wave import PlaneWave
+from qpjax._sections.interface import Traces
+from qpjax._sections.model import Model
+from qpjax._solver import incoherent
+from qpjax._solver.excitations import plane_wave, polarizations
+from qpjax._solver.joining import Excitation
+from qpjax._solver.modelling import model_of
+from qpjax._solver.plan import Plan
 
-ROUNDING = np.float64(2e-15)  # by which the coarser solve's flat layers are changed
-EXACT = np.float64(0)
+Start = tuple[
+    Complex[Array | np.ndarray, "*batch unknowns"], ...
+]  # the unknowns of a like problem, for each excitation
 
-Start = tuple[Complex[Array | np.ndarray, "..."], ...]  # the `unknowns` of a like problem, for each excitation
+_MIXTURES = {1: np.ones(1, complex), 2: np.array([1, np.exp(1j)]) / np.sqrt(2)}  # of one excitation, and of two
+
+
+class Request(NamedTuple):
+    """What is wanted of a solve, beside the amplitudes for the wave's own polarisation."""
+
+    other_polarization: bool = True
+    interior: bool = True  # absorptance and fields
+    estimate: bool = True
 
 
 class Task(NamedTuple):
@@ -25,9 +40,11 @@ class Task(NamedTuple):
 
     model: Model
     excitations: tuple[Excitation, ...]
-    mixture: Complex[Array, " excitations"]
-    coarser_modes: Bool[Array, " modes"]
     residual: Float[Array, ""]  # at which an iteration may stop
+
+    @property
+    def mixture(self) -> Complex[np.ndarray, " excitations"]:
+        return _MIXTURES[len(self.excitations)]
 
 
 class Scattering(NamedTuple):
@@ -35,32 +52,31 @@ class Scattering(NamedTuple):
 
     amplitudes: Complex[Array, "ports parts modes"]  # at the heights of `ports_of`
     traces: Traces
-    unknowns: Complex[Array, "..."]  # scaled to about the size of the field
+    insides: tuple[PyTree, ...]  # of each run; if the model is detuned, with a first axis for the `TURNS`
+    unknowns: Complex[Array, " unknowns"]
     residual: Float[Array, ""]
     steps: Int[Array, ""]
-    inside: PyTree = ()  # what fields need beside the traces; linear in the excitation
 
 
 class Answers(NamedTuple):
     fine: list[Scattering]
-    coarse: Scattering
+    coarse: Scattering | None
 
 
-class Sections(Protocol):
-    """One kind of curved section: a function that solves all those of a stack together."""
-
-    def __call__(self, task: Task, start: Start, is_streamed: bool) -> Answers:
-        """`start` may save work. If `is_streamed`, only the last face's traces need be right."""
+def task_for(plan: Plan, model: Model, excitations: tuple[Excitation, ...]) -> Task:
+    return Task(model, excitations, jnp.array(plan.residual, float))
 
 
 @program(Effort.LOW)
-def mixed(mixture: Complex[Array, " excitations"], columns: list[PyTree]) -> PyTree:
-    """Return the weighted sum of arrays, or of like trees of them."""
-    return jax.tree.map(lambda *leaves: sum(weight * leaf for weight, leaf in zip(mixture, leaves)), *columns)
+def _plane_wave_task(plan: Plan, stack: Stack, wave: PlaneWave) -> Task:
+    model = model_of(stack, wave, plan)
+    if stack.incoherent:
+        return task_for(plan, model, (incoherent.excitations_of(model),))
+    return task_for(plan, model, tuple(plane_wave(model, jones) for jones in polarizations(wave)))
 
 
-def for_each(
-    solve: Callable[..., Scattering], shared: tuple[PyTree, ...], excitation: Excitation, *own: PyTree
-) -> Scattering:
-    """Return `solve(*shared, excitation, *own)`, for one excitation or for each of a batch."""
-    return solve(*shared, excitation, *own) if excitation.ndim == 3 else map_over(solve, shared, (excitation, *own))
+def task_of(plan: Plan, stack: Stack, wave: PlaneWave, request: Request) -> Task:
+    """Return the task of an incident plane wave. Powers that are not those of plane waves need both polarisations."""
+    task = _plane_wave_task(plan, stack, wave)
+    is_spare = not (request.other_polarization or wave.is_unpolarized) and task.model.layout.has_plain_bottom
+    return task._replace(excitations=task.excitations[:1]) if is_spare or plan.lacks_polarization else task

@@ -4,12 +4,15 @@ import inspect
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
-from qpjax._accuracy.resolution import Resolution
+import numpy as np
+
 from qpjax._accuracy.smoothing import warn_of_smoothing
 from qpjax._io.stored.identity import digest_of
 from qpjax._numerics.trees import is_traced, to_numpy
 from qpjax._problem.checks import require_valid
+from qpjax._problem.corners import has_critical_corner
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._sweep.axes import Axis, plain_text, points_of
@@ -24,12 +27,20 @@ class Job:
     stack: Stack
     wave: PlaneWave
     points: dict[int, PlaneWave] = field(default_factory=dict)  # by their place in the flattened grid
-    own: Resolution = field(init=False)  # where `solve` would start
-    tried: list[tuple[Resolution, float]] = field(default_factory=list)  # with the error estimate of each
+    is_critical: bool = False  # whether a corner leaves it only its own polarisation
 
     @property
     def problem(self) -> tuple[Stack, PlaneWave]:
         return self.stack, self.wave
+
+    @cached_property
+    def sizes(self) -> list[float]:
+        """The cell's width in radians, and then other things that make a solve hard."""
+        stack, k = self.stack, np.asarray(self.stack.wavenumbers)
+        heights, terms = stack._faces.harmonics[1:]
+        depths = [abs(terms).sum(), *(np.ptp(profile.points[:, 1]) for profile in stack._faces.profiles)]
+        width = float(k.real.max() * abs(stack.lattice).max()) * bool(any(stack._faces.is_curved) or stack.inclusions)
+        return [width, float(max(depths)), np.diff(heights).max(initial=-np.inf), abs(float(self.wave.polar_rad))]
 
 
 Batch = tuple[Job, ...]  # neighbours at one resolution, which a worker solves in turn
@@ -60,9 +71,10 @@ def build_all(build: Build, axes: list[Axis], tol: float) -> Built:
             continue
         stacks.append(given[0])
         stack, wave = to_numpy(given)
-        solved = _with_one_polarization(wave)
+        is_critical = has_critical_corner(stack)
+        solved = wave if is_critical else _with_one_polarization(wave)
         key = digest_of(stack, solved)
-        jobs.setdefault(key, Job(stack, solved)).points[index] = wave
+        jobs.setdefault(key, Job(stack, solved, is_critical=is_critical)).points[index] = wave
         digests[index] = key + digest_of(wave)[:8]
     if len({job.stack.is_optical for job in jobs.values()}) > 1:
         raise ValueError("`build` gives both scalar and optical stacks, whose results differ. Sweep each kind apart.")

@@ -1,20 +1,33 @@
 """Which resolution each job of a sweep gets: few in all, because each one compiles."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from qpjax._accuracy.errors import AccuracyError
-from qpjax._accuracy.policy import Policy
-from qpjax._accuracy.resolution import Resolution, structure_of
-from qpjax._solver.layout import layout_of
+import numpy as np
+
+from qpjax._accuracy.policy import Policy, Refinement
+from qpjax._numerics.programs import signature_of
+from qpjax._problem.errors import AccuracyError
 from qpjax._sweep.jobs import Batch, Job
 
-_WIDEST_BAND = 4  # a job shares a resolution only with those that need at most this many times its modes
+_WIDEST_BAND = 2  # a job shares a resolution only with those whose cell is at most this many times as wide,
+_SMALL = 25  # or no wider than this many radians
 _BATCH = 8  # neighbours that a worker solves in turn, at most; more would save little more, and lose more to a kill
 _LEAST_TASKS = 32  # so that the workers all have some
 
-Assignment = dict[Job, Resolution]
+
+class Group(NamedTuple):
+    """Jobs that go to the tolerance together. Planning takes longer than a small solve, so a few stand for all."""
+
+    jobs: list[Job]
+    refinement: Refinement
+
+    def batches(self, is_spread: bool) -> Iterator[Batch]:
+        """Yield the jobs in turn. If they are spread over workers, neighbours go together."""
+        size = min(max(len(self.jobs) // _LEAST_TASKS, 1), _BATCH) if is_spread else 1
+        return (tuple(self.jobs[start : start + size]) for start in range(0, len(self.jobs), size))
 
 
 @dataclass(frozen=True)
@@ -24,76 +37,44 @@ class Planner:
     policy: Policy
     fail: Callable[[Job, BaseException], None]
 
-    def first(self, jobs: list[Job]) -> Assignment:
-        """Return one resolution for all jobs that are alike and of a similar size."""
-        assignment: Assignment = {}
-        for alike in _grouped(filter(self._plan_alone, jobs), _kind):
-            for band in self._bands(alike):
-                # Jobs with one plan of their own ask the same of a shared one, so one of them stands for all.
-                shared = self.policy.first([same[0].problem for same in band])
-                fits = self.policy.fits(shared, band[0][0].stack)
-                assignment |= {job: shared if fits else job.own for same in band for job in same}
-        return assignment
+    def first(self, jobs: list[Job]) -> list[Group]:
+        """Return a group for all jobs that are alike and of a similar size."""
+        kinds = defaultdict(list)
+        for job in jobs:
+            kinds[signature_of(job.problem)[0], job.is_critical].append(job)
+        return [group for alike in kinds.values() for band in _bands(alike) for group in self._planned(band)]
 
-    def next(self, missed: list[Job]) -> Assignment:
-        """Return finer resolutions for jobs that missed the tolerance. Those that missed together stay together."""
-        assignment: Assignment = {}
-        for together in _grouped(missed, lambda job: (_kind(job), job.tried[-1][0])):
-            finer = {job: resolution for job in together if (resolution := self._finer(job))}
-            going_on = [job for job in finer if job.tried]
-            if going_on:
-                finest = max({finer[job] for job in going_on}, key=lambda r: (r.modes, r._plan.modes))
-                finer |= dict.fromkeys(going_on, finest)
-            assignment |= finer
-        return assignment
-
-    def batches(self, assignment: Assignment, is_spread: bool) -> Iterator[Batch]:
-        """Yield the jobs of each resolution in turn. If they are spread over workers, neighbours go together."""
-        for alike in _grouped(assignment, lambda job: (_kind(job), assignment[job])):
-            size = min(max(len(alike) // _LEAST_TASKS, 1), _BATCH) if is_spread else 1
-            for start in range(0, len(alike), size):
-                yield tuple(alike[start : start + size])
-
-    def _plan_alone(self, job: Job) -> bool:
+    def next(self, group: Group, missed: dict[Job, float]) -> list[Group]:
+        """Return what becomes of the jobs that missed the tolerance. An estimate of NaN means an unfit plan."""
+        unlike = [job for job, estimate in missed.items() if np.isnan(estimate) and len(group.refinement.problems) > 1]
+        groups, rest = self._in_halves(unlike), [job for job in missed if job not in set(unlike)]
         try:
-            job.own = self.policy.first([job.problem])
-            self.policy.require_memory([job.problem], job.own, [])
-        except Exception as error:
-            self.fail(job, error)
-            return False
-        return True
-
-    def _bands(self, jobs: list[Job]) -> list[list[list[Job]]]:
-        """Return the jobs by their own resolution, in bands from the largest down."""
-        size = lambda same: same[0].own.modes
-        bands: list[list[list[Job]]] = []
-        for same in sorted(_grouped(jobs, lambda job: job.own), key=size, reverse=True):
-            if not bands or size(bands[-1][0]) > _WIDEST_BAND * size(same):
-                bands.append([])
-            bands[-1].append(same)
-        return bands
-
-    def _finer(self, job: Job) -> Resolution | None:
-        estimates = [estimate for _, estimate in job.tried]
-        try:
-            resolution = self.policy.next(job.tried[-1][0], estimates)
-            self.policy.require_memory([job.problem], resolution, estimates)
+            if rest and not group.refinement.meets(float(np.max([missed[job] for job in rest]))):
+                groups.append(Group(rest, group.refinement))
         except AccuracyError as error:
-            if job.tried[0][0] == job.own:
-                self.fail(job, error)
-                return None
-            job.tried.clear()  # the shared start may be to blame, so it starts again by itself
-            return job.own
-        return resolution
+            if len(group.refinement.problems) == 1:
+                self.fail(rest[0], error)
+            else:  # the shared start may be to blame, so each starts again by itself
+                groups += [one for job in rest for one in self._planned([job])]
+        return groups
+
+    def _planned(self, jobs: list[Job]) -> list[Group]:
+        sizes = np.array([job.sizes for job in jobs])
+        chosen = sorted({0, len(jobs) // 2, len(jobs) - 1, *sizes.argmax(axis=0).tolist()})
+        try:
+            return [Group(jobs, Refinement(self.policy, [jobs[place].problem for place in chosen]))]
+        except Exception as error:
+            if len(jobs) > 1:
+                return self._in_halves(jobs)
+            self.fail(jobs[0], error)
+            return []
+
+    def _in_halves(self, jobs: list[Job]) -> list[Group]:
+        halves = jobs[: len(jobs) // 2], jobs[len(jobs) // 2 :]
+        return [group for half in halves if half for group in self._planned(half)]
 
 
-def _kind(job: Job) -> Hashable:
-    settings = job.own._settings
-    return structure_of(job.stack), layout_of(job.stack), settings.basis, settings.shape, settings.graph
-
-
-def _grouped(jobs: Iterable[Job], key: Callable[[Job], Hashable]) -> list[list[Job]]:
-    groups = defaultdict(list)
-    for job in jobs:
-        groups[key(job)].append(job)
-    return list(groups.values())
+def _bands(jobs: list[Job]) -> list[list[Job]]:
+    widths = np.maximum([job.sizes[0] for job in jobs], _SMALL)
+    bands = np.floor(np.log(widths.max() / widths) / np.log(_WIDEST_BAND) * (1 - 1e-9))
+    return [[job for job, own in zip(jobs, bands) if own == band] for band in np.unique(bands)]

@@ -7,21 +7,24 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from qpjax._accuracy.errors import warn
+import numpy as np
+
 from qpjax._accuracy.policy import policy_for
 from qpjax._accuracy.progress import Progress
+from qpjax._accuracy.resolution import Resolution
 from qpjax._io.stored.checkpoint import owned
 from qpjax._io.stored.dataset import dataset_of, require_free_names
 from qpjax._io.stored.sweep_checkpoint import SweepCheckpoint
 from qpjax._io.text import FilePath
 from qpjax._problem.arrays import Numbers, require_x64
+from qpjax._problem.errors import warn
 from qpjax._solution.record import Outputs, Record
 from qpjax._solution.resonances import as_band
-from qpjax._solver.sections.curved import Start
+from qpjax._solver.task import Start
 from qpjax._sweep.axes import as_axes, shape_of
 from qpjax._sweep.jobs import Batch, Build, Job, build_all, reason_for
-from qpjax._sweep.planner import Assignment, Planner
-from qpjax._sweep.workers import as_executor, is_spread, run_tasks, task_for
+from qpjax._sweep.planner import Group, Planner
+from qpjax._sweep.workers import as_executor, is_spread, local_workers, run_tasks, task_for
 
 if TYPE_CHECKING:
     import distributed
@@ -34,7 +37,7 @@ def sweep(
     build: Build,
     axes: Mapping[str, Iterable[object]],
     *,
-    tol: float = 1e-6,
+    tol: float | None = None,
     executor: "Executor | distributed.Client | None" = None,
     checkpoint: FilePath | None = None,
     interior: bool = True,
@@ -53,7 +56,7 @@ def sweep(
         tol, interior: as for `solve`. Without the interior there is no `absorptance`.
         executor: a `concurrent.futures` executor or a Dask client. By default the local JAX devices serve.
         checkpoint: a file that keeps the finished points, from which the same call goes on.
-        memory_limit: in bytes, for one solve; by default, what this machine has free.
+        memory_limit: in bytes, for one solve. By default this machine's workers share what it has free.
         progress: whether to show progress on stderr.
         band: if given, each point also gets its `resonances` in this band.
         matrix: whether each point also gets its `scattering_matrix`.
@@ -67,7 +70,12 @@ def sweep(
     band = None if band is None else as_band(band)
     require_free_names(labels, band is not None or matrix)
     built, total = build_all(build, grid, policy.tol), math.prod(shape_of(grid))
-    policy = replace(policy, is_shared=len(built.jobs) < _MANY)
+    policy = replace(
+        policy,
+        is_shared=len(built.jobs) < _MANY,
+        solves=np.inf if checkpoint else max(len(built.jobs), 1),  # a resumed sweep must choose as the first did
+        memory_limit=policy.memory_limit / (local_workers(workers) if memory_limit is None else 1),
+    )
     identity: dict[str, object] = {
         "tol": policy.tol,
         "interior": policy.interior,
@@ -116,15 +124,20 @@ def _solve_all(jobs: list[Job], planner: Planner, executor: Executor | None, res
     if not any(map(results.is_open, jobs)):
         return
     # Finished jobs are planned too, so that a resumed sweep starts at the same resolutions.
-    assignment = {job: resolution for job, resolution in planner.first(jobs).items() if results.is_open(job)}
-    while assignment:
-        assignment = planner.next(_solve_once(assignment, planner, executor, results))
-        if assignment:
-            results.progress.note(f"refining {sum(len(job.points) for job in assignment)} point(s)")
+    groups = [Group(list(filter(results.is_open, one.jobs)), one.refinement) for one in planner.first(jobs)]
+    while groups := [group for group in groups if group.jobs]:
+        missed = _solve_once(groups, executor, results)
+        groups = [
+            after
+            for group in groups
+            for after in planner.next(group, {job: missed[job] for job in group.jobs if job in missed})
+        ]
+        if groups:
+            results.progress.note(f"refining {sum(len(job.points) for one in groups for job in one.jobs)} point(s)")
 
 
 def _outcomes(
-    batches: Iterable[Batch], assignment: Assignment, outputs: Outputs, executor: Executor | None
+    batches: Iterable[Batch], assignment: dict[Job, Resolution], outputs: Outputs, executor: Executor | None
 ) -> Generator[tuple[Job, list[Record] | BaseException], None, None]:
     """Yield each job with its records or its error. The jobs of a batch that fails are tried again one by one."""
     again: list[Batch] = []
@@ -145,17 +158,19 @@ def _outcomes(
         yield from _outcomes(again, assignment, outputs, executor)
 
 
-def _solve_once(assignment: Assignment, planner: Planner, executor: Executor | None, results: _Results) -> list[Job]:
-    """Solve each job at its resolution, and return those that missed the tolerance."""
-    missed = set()
-    batches = planner.batches(assignment, is_spread(executor))
+def _solve_once(groups: list[Group], executor: Executor | None, results: _Results) -> dict[Job, float]:
+    """Solve each job at its group's resolution, and return the estimates of those that missed the tolerance."""
+    assignment, missed = {job: group.refinement.resolution for group in groups for job in group.jobs}, {}
+    batches, compiled = (batch for group in groups for batch in group.batches(is_spread(executor))), set()
     with contextlib.closing(_outcomes(batches, assignment, results.outputs, executor)) as outcomes:
         for job, outcome in outcomes:
-            if isinstance(outcome, BaseException):
-                results.fail(job, outcome)
-            elif (estimate := outcome[0]["error_estimate"]) <= planner.policy.tol:
-                results.finish(job, outcome)
-            else:
-                job.tried.append((assignment[job], math.inf if math.isnan(estimate) else estimate))
-                missed.add(job)
-    return [job for job in assignment if job in missed]
+            is_first = assignment[job] not in compiled
+            compiled.add(assignment[job])
+            with results.progress.untimed() if is_first else contextlib.nullcontext():
+                if isinstance(outcome, BaseException):
+                    results.fail(job, outcome)
+                elif (estimate := outcome[0]["error_estimate"]) <= results.outputs.tol:
+                    results.finish(job, outcome)
+                else:
+                    missed[job] = estimate
+    return missed

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import queue
+import re
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from functools import partial
@@ -10,15 +11,16 @@ from typing import TYPE_CHECKING, cast
 
 import jax
 
-from qpjax._accuracy.choose import Problems
-from qpjax._accuracy.errors import warn
+from qpjax._accuracy.compiled import note_compiled
 from qpjax._accuracy.memory import reporting_exhaustion
 from qpjax._accuracy.resolution import Resolution
+from qpjax._problem.errors import warn
 from qpjax._problem.wave import PlaneWave
+from qpjax._sections.layout import layout_of
+from qpjax._sections.survey import Problems
 from qpjax._solution.assemble import solution_at
 from qpjax._solution.record import Outputs, Record, record_of
-from qpjax._solver.layout import layout_of
-from qpjax._solver.sections.curved import Start
+from qpjax._solver.task import Request, Start
 from qpjax._sweep.jobs import Batch
 
 if TYPE_CHECKING:
@@ -50,7 +52,8 @@ def _solve(
     with jax.enable_x64(True), reporting_exhaustion():  # for this call only, so that a shared worker keeps its settings
         for (stack, wave), served in zip(problems, points):
             kind = resolution, layout_of(stack), wave.side
-            solution = solution_at(stack, wave, resolution, outputs.interior, starts.pop(kind, None))
+            note_compiled(resolution._plan, stack, wave)
+            solution = solution_at(stack, wave, resolution, Request(interior=outputs.interior), starts.pop(kind, None))
             more = outputs.record_of(stack, wave) if solution.error_estimate <= outputs.tol else {}
             records.append([record_of(solution, wave) | more for wave in served])
             if solution.error_estimate < 1:
@@ -63,12 +66,25 @@ def is_spread(executor: Executor | None) -> bool:
     return executor is not None or jax.local_device_count() > 1
 
 
+def local_workers(executor: Executor | None) -> int:
+    """Return how many solves at once draw on the memory that `free_bytes` tells of."""
+    if isinstance(executor, _Cluster):
+        return executor.local_workers()
+    if executor is None:
+        return jax.local_device_count() if jax.default_backend() == "cpu" else 1
+    return int(getattr(executor, "_max_workers", 1))
+
+
 class _Cluster(Executor):
     """A Dask client as an executor."""
 
     def __init__(self, client: "distributed.Client") -> None:
         self._client, self._had_workers = client, True
         self.submit = client.get_executor(pure=False).submit  # type: ignore[method-assign]
+
+    def local_workers(self) -> int:
+        threads = self._client.nthreads()
+        return max(sum(count for address, count in threads.items() if re.search(r"^inproc:|//127\.", address)), 1)
 
     def watch(self) -> None:
         """Warn each time that the cluster is left with no worker. One that scales itself may yet start some."""

@@ -1,36 +1,23 @@
 """Why a design may be unable to move: a closed order, or a stationary start."""
 
+import itertools
+import reprlib
+
 import numpy as np
 
-from qpjax._accuracy.errors import warn
-from qpjax._bie.settings import Order
+from qpjax._problem.errors import warn
 from qpjax._solution.solution import Solution
-from qpjax._solution.waves import Outgoing
-from qpjax.design._derivatives import Problem
+from qpjax.design._objectives import Objective
 from qpjax.design._variables import Vector
 
 _STATIONARY = 1e-10  # a change in the objective, over a whole period or parameter, that is only rounding
 
-Aim = tuple[int, str, Order]  # a problem's place in the list, a side and an order
 
-
-def watched(solutions: list[Solution], aims: set[Aim]) -> list[Solution]:
-    """Return solutions that add to `aims` each efficiency that is read from them."""
-
-    def side(index: int, name: str) -> Outgoing:
-        return getattr(solutions[index], name)._replace(_on_read=lambda order: aims.add((index, name, order)))
-
-    return [
-        solution._replace(reflected=side(i, "reflected"), transmitted=side(i, "transmitted"))
-        for i, solution in enumerate(solutions)
-    ]
-
-
-def warn_of_dead_orders(solutions: list[Solution], aims: set[Aim]) -> bool:
-    """Warn of the orders aimed at that can carry no power. Return whether there are any."""
+def warn_of_dead_orders(solutions: list[Solution], objective: Objective) -> bool:
+    """Warn of the orders that a ready objective aims at, which can carry no power. Return whether there are any."""
     faults: dict[str, None] = {}
-    for index, side, order in sorted(aims):
-        waves = getattr(solutions[index], side)
+    for solution, (side, order) in itertools.product(solutions, sorted(getattr(objective, "aims", ()))):
+        waves = getattr(solution, side)
         if order not in waves.orders:
             fault = (
                 f"{side} order {order}, which is closed: its efficiency and its gradient are 0, so the design cannot "
@@ -45,11 +32,12 @@ def warn_of_dead_orders(solutions: list[Solution], aims: set[Aim]) -> bool:
     return bool(faults)
 
 
-def warn_if_stationary(problem: Problem, x: Vector, value: float, gradient: Vector) -> None:
+def warn_if_stationary(solution: Solution, x: Vector, value: float, gradient: Vector) -> None:
     """Warn if the gradient is zero to rounding."""
-    scale = np.maximum(abs(x), np.abs(problem[0].lattice).max())
+    scale = np.maximum(abs(x), np.abs(solution._stack.lattice).max())
     if (abs(gradient) * scale).max() <= _STATIONARY * max(abs(value), 1):
         warn(
             "The design starts on a stationary point: the gradient is zero, as it is for a flat or symmetric shape, "
-            "so the optimiser has no direction. Start from small random coefficients."
+            "or for an order that is closed. So the optimiser has no direction. Start from small random coefficients, "
+            f"and aim at open orders: {reprlib.repr(solution.reflected.orders)} are open in reflection."
         )

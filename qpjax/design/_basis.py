@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from qpjax._bie.settings import Order
 from qpjax._numerics.trees import is_traced
+from qpjax._orders.modes import Order
 from qpjax._problem.arrays import Numbers, as_count, as_positive, as_real
 from qpjax._problem.fourier import as_max_order, half_plane
 from qpjax._problem.surface import Surface

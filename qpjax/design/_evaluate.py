@@ -1,21 +1,24 @@
 """The objective and its gradient at any point, or the reason that the point cannot be used."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
+from qpjax._accuracy.compiled import note_compiled
 from qpjax._accuracy.memory import free_bytes
-from qpjax._accuracy.resolution import Resolution
-from qpjax._solution.assemble import has_spare_column, solution_at
+from qpjax._numerics.trees import Leaves, inexact, select, substitute, to_numpy
+from qpjax._solution.assemble import Problem, solution_at
+from qpjax._solution.gradient import Kept, pull_back, solve_for_gradient
 from qpjax._solution.solution import Solution
-from qpjax._solution.waves import OnePolarization
-from qpjax._solver.scatter import cold_start
-from qpjax._solver.sections.curved import Start
-from qpjax.design._advice import Aim, watched
-from qpjax.design._derivatives import Leaves, Mask, Problem, inexact, pull_back, select, solve_with_pullback, substitute
+from qpjax._solution.waves import Powers, Waves
+from qpjax._solver.driver import cold_start
+from qpjax._solver.task import Request, Start, task_of
 from qpjax.design._levels import Estimates, Resolutions
 from qpjax.design._limits import Limit, as_limits, barrier
 from qpjax.design._objectives import Objective, checked_value
@@ -25,7 +28,6 @@ from qpjax.design._variables import Vector
 _KEPT_SHARE = 0.25  # of the free memory, for equations kept for the gradient; the problems past that are solved twice
 
 Unknowns = Complex[np.ndarray, " unknowns"]
-Job = tuple[Problem, Resolution, Mask, Start]
 NO_UNKNOWNS = np.zeros(0, complex)
 
 
@@ -38,6 +40,7 @@ class Point:
     value: float = np.inf
     merit: float = np.inf  # with the limits' barriers
     gradient: Vector = field(default_factory=lambda: np.zeros(0))  # of the merit
+    sensitivity: float = 0.0  # the change in the value, for a unit error in the amplitudes
     estimates: Estimates = field(default_factory=lambda: np.zeros(1))
     solutions: list[Solution] = field(default_factory=list)
 
@@ -47,50 +50,51 @@ class Point:
         return np.concatenate([NO_UNKNOWNS, *(np.ravel(part) for one in self.solutions for part in one._start)])
 
 
-def _warmed(cold: list[Start], unknowns: Unknowns) -> list[Start]:
-    """Return a start for each problem from a point's `unknowns`, unless the resolutions have changed since."""
-    leaves, tree = jax.tree.flatten(cold)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    if ends[-1] != len(unknowns):
-        return cold
-    return jax.tree.unflatten(
-        tree, [part.reshape(leaf.shape) for part, leaf in zip(np.split(unknowns, ends[:-1]), leaves)]
-    )
-
-
 def estimates_of(solutions: Sequence[Solution]) -> Estimates:
     """Return each solution's error estimate, with NaN as infinity."""
     estimates = np.array([solution.error_estimate for solution in solutions])
     return np.where(np.isnan(estimates), np.inf, estimates)
 
 
+def _sensitivity(solution: Solution, cotangents: Leaves) -> float:
+    """Return how much a value changes for a unit error in each amplitude, or a unit relative error in a power."""
+    by, results = substitute(solution, inexact(solution), cotangents), attrgetter("_traces", "_fluxes")
+    total = sum(abs(a * b).sum() for a, b in zip(*(jax.tree.leaves(to_numpy(results(one))) for one in (solution, by))))
+    for side, by_side in zip(solution._sides, by._sides):
+        if isinstance(side, Waves):
+            total += np.linalg.norm(np.asarray(to_numpy(cast(Waves, by_side)._amplitudes)))
+        else:
+            total += abs(np.asarray(side._forms) * np.asarray(cast(Powers, by_side)._forms)).sum()
+    return float(total)
+
+
 class Evaluator:
-    """The objective over the parameters. The problems are solved one at a time, so memory does not grow with them.
+    """The objective over the parameters. The problems are solved one at a time, so memory does not grow with them."""
 
-    Attributes:
-        aims: the efficiencies that the objective reads.
-    """
-
-    def __init__(self, problems: Problems, objective: Objective, limits: Sequence[Limit]) -> None:
-        self.problems, self._objective = problems, objective
-        self.limits = as_limits(limits)
-        self._reads_both: bool | None = None  # polarisations; not known before the first evaluation
+    def __init__(self, problems: Problems, objective: Objective, limits: Sequence[Limit], request: Request) -> None:
+        self.problems, self.objective, self.limits, self._request = problems, objective, as_limits(limits), request
+        self.count = 0  # of the evaluations so far
         self._kept_bytes = _KEPT_SHARE * free_bytes()
-        self.aims: set[Aim] = set()
         self._value = jax.jit(self._scalar)
         self._value_and_cotangents = jax.jit(self._differentiated)
 
     def evaluate(self, x: Vector, resolutions: Resolutions, most_error: float, near: Unknowns) -> Point:
         """Return the point at the present resolutions. Nothing more is spent on it once a fault is found."""
+        self.count += 1
         try:
             problems = self.problems.at(x)
             height, pushes = self.barriers(problems)
         except ValueError as error:
             return Point(x, str(error))
-        if self._reads_both is None:
-            self._reads_both = self._needs_both(x, problems, resolutions)
-        jobs = self._jobs(problems, resolutions, near)
-        solutions, pullbacks = _solve_each(jobs, self._kept_bytes)
+        jobs = list(
+            zip(
+                problems,
+                resolutions.by_problem,
+                itertools.repeat(self._request),
+                self._starts(problems, resolutions, near),
+            )
+        )
+        solutions, kept = _solve_each(jobs, self._kept_bytes)
         estimates = estimates_of(solutions)
         if estimates.max() > most_error:
             return Point(x, f"The error estimate is {estimates.max():.1e}.", estimates=estimates)
@@ -98,14 +102,15 @@ class Evaluator:
         if not np.isfinite(value):
             return Point(x, f"The objective is {value}.", estimates=estimates, solutions=solutions)
         cotangents = []
-        for job, kept, cotangent, push in zip(jobs, pullbacks, by_solution, pushes):
-            pulled = pull_back(solve_with_pullback(*job)[1] if kept is None else kept, cotangent)
+        for job, one, mask, cotangent, push in zip(jobs, kept, self.problems.masks, by_solution, pushes):
+            pulled = pull_back(job[1], one or solve_for_gradient(*job)[1], mask, cotangent)
             cotangents.append([np.asarray(a) + b for a, b in zip(pulled, push)])
         gradient = np.asarray(by_x) + np.asarray(self.problems.pull_back(x, cotangents))
         if not np.isfinite(gradient).all():
             name = self.problems.variables.name(int(np.argmin(np.isfinite(gradient))))
             return Point(x, f"The gradient by {name} is not finite.", estimates=estimates, solutions=solutions)
-        return Point(x, "", float(value), float(value) + height, gradient, estimates, solutions)
+        sensitivity = sum(map(_sensitivity, solutions, by_solution))
+        return Point(x, "", float(value), float(value) + height, gradient, sensitivity, estimates, solutions)
 
     def resolved(self, x: Vector, resolutions: Resolutions, near: Unknowns = NO_UNKNOWNS) -> Point:
         """Return the point at resolutions that meet the tolerance there."""
@@ -118,7 +123,7 @@ class Evaluator:
 
         def attempt(x: Vector) -> list[Solution]:
             return [
-                solution_at(*problem, resolution, True)
+                solution_at(*problem, resolution, Request())
                 for problem, resolution in zip(self.problems.at(x), resolutions.by_problem)
             ]
 
@@ -136,30 +141,19 @@ class Evaluator:
                 raise ValueError(f"The design is on or past the limit {limit}. Start within it, or widen it.")
         return float(heights.sum()), [[leaf / len(problems) for leaf in push] for push, _ in found]
 
-    def _jobs(self, problems: list[Problem], resolutions: Resolutions, near: Unknowns) -> list[Job]:
-        cold = [
-            cold_start(stack, resolution._settings)[
-                : 1 if has_spare_column(stack, wave) and not self._reads_both else 2
-            ]
-            for (stack, wave), resolution in zip(problems, resolutions.by_problem)
-        ]
-        return list(zip(problems, resolutions.by_problem, self.problems.masks, _warmed(cold, near)))
-
-    def _needs_both(self, x: Vector, problems: list[Problem], resolutions: Resolutions) -> bool:
-        """Return whether the objective reads the other polarisation. That is seen by tracing it without one."""
-        if not any(has_spare_column(*problem) for problem in problems):
-            return False
-        rests = [job[1:] for job in self._jobs(problems, resolutions, NO_UNKNOWNS)]
-        solved = lambda problems: [solve_with_pullback(one, *rest)[0] for one, rest in zip(problems, rests)]
-        try:
-            self._value.eval_shape(jax.eval_shape(solved, problems), x)
-        except OnePolarization:
-            return True
-        return False
+    def _starts(self, problems: list[Problem], resolutions: Resolutions, near: Unknowns) -> Sequence[Start | None]:
+        """Return a start for each problem from a point's `unknowns`, unless the resolutions have changed since."""
+        tasks = (task_of(one._plan, *problem, self._request) for problem, one in zip(problems, resolutions.by_problem))
+        leaves, tree = jax.tree.flatten(list(map(cold_start, tasks)))
+        ends = np.cumsum([leaf.size for leaf in leaves])
+        if ends[-1] != len(near):
+            return [None] * len(problems)
+        return jax.tree.unflatten(
+            tree, [part.reshape(leaf.shape) for part, leaf in zip(np.split(near, ends[:-1]), leaves)]
+        )
 
     def _scalar(self, solutions: list[Solution], x: Vector | Array) -> Float[Array, ""]:
-        given = self.problems.as_given(watched(solutions, self.aims))
-        return checked_value(self._objective(given, self.problems.variables.params(x)))
+        return checked_value(self.objective(self.problems.as_given(solutions), self.problems.variables.params(x)))
 
     def _differentiated(self, solutions: list[Solution], x: Vector | Array) -> tuple[Array, tuple[list[Leaves], Array]]:
         def of_leaves(leaves: list[Leaves], x: Vector | Array) -> Array:
@@ -168,13 +162,14 @@ class Evaluator:
         return jax.value_and_grad(of_leaves, (0, 1))([select(s, inexact(s)) for s in solutions], x)
 
 
-def _solve_each(jobs: list[Job], kept_bytes: float) -> tuple[list[Solution], list[PyTree]]:
-    """Return the solutions, and the pullbacks of the first and of as many more as fit; None for the rest."""
+def _solve_each(jobs: list[tuple], kept_bytes: float) -> tuple[list[Solution], list[Kept | None]]:
+    """Return the solutions, and the equations of the first and of as many more as fit; None for the rest."""
     solutions: list[Solution] = []
-    pullbacks, size = [], 0
+    kept, size = list[Kept | None](), 0
     for job in jobs:
-        solution, pullback = jax.block_until_ready(solve_with_pullback(*job))
-        size += sum(leaf.nbytes for leaf in jax.tree.leaves(pullback))
-        pullbacks.append(pullback if size <= kept_bytes or not solutions else None)
+        note_compiled(job[1]._plan, *job[0])
+        solution, one = jax.block_until_ready(solve_for_gradient(*job))
+        size += sum(leaf.nbytes for leaf in jax.tree.leaves(one))
+        kept.append(one if size <= kept_bytes or not solutions else None)
         solutions.append(solution)
-    return solutions, pullbacks
+    return solutions, kept

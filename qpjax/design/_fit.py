@@ -10,15 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.optimize import least_squares
 
-from qpjax._accuracy.errors import warn
 from qpjax._accuracy.progress import Progress
+from qpjax._numerics.trees import Leaves, inexact, select, substitute
+from qpjax._problem.errors import warn
+from qpjax._solution.gradient import solve_with_tangents
 from qpjax._solution.solution import Solution
-from qpjax.design._advice import Aim, warn_of_dead_orders, watched
-from qpjax.design._derivatives import Build, Leaves, inexact, select, solve_with_tangents, substitute
 from qpjax.design._evaluate import estimates_of
 from qpjax.design._levels import Estimates, Resolutions
-from qpjax.design._objectives import Solutions
-from qpjax.design._problems import Problems
+from qpjax.design._problems import Build, Problems, Solutions
 from qpjax.design._variables import Variables, Vector
 
 _CONVERGENCE = 1e-10
@@ -65,7 +64,7 @@ def fit(
     residuals: Callable[[Solutions, PyTree], PyTree],
     params: PyTree,
     *,
-    tol: float = 1e-6,
+    tol: float | None = None,
     bounds: PyTree = None,
     absolute_sigma: bool = False,
     progress: bool = True,
@@ -79,10 +78,10 @@ def fit(
     """
     variables = Variables(params, bounds)
     x, problems = variables.start(params), Problems(build, variables)
-    resolutions = Resolutions(problems, [tol], [x])
+    resolutions = Resolutions(problems, [tol], [x], np.inf)
     problems.warn_of_smoothing(x, resolutions.tol)
     with Progress("fit", None, enabled=progress) as shown:
-        shown.note(f"compiling for {resolutions.modes} modes")
+        shown.note(f"compiling for {resolutions.unknowns:,} unknowns")
         best = _Fitter(problems, residuals, resolutions, shown).minimize(x)
     covariance = _covariance(best, variables, absolute_sigma)
     errors = variables.params(np.sqrt(np.diag(covariance)))
@@ -99,7 +98,6 @@ class _Fitter:
     ) -> None:
         self._problems, self._residuals, self._resolutions, self._progress = problems, residuals, resolutions, progress
         self._variables = problems.variables
-        self._aims: set[Aim] = set()
         self._linearized = jax.jit(self._residuals_and_jacobian)
 
     def minimize(self, x: Vector) -> _Trial:
@@ -112,7 +110,7 @@ class _Fitter:
             if limiting.estimates.max() <= self._resolutions.tol:
                 break
             self._resolutions.replan(limiting.x, limiting.estimates)
-            self._progress.note(f"refined to {self._resolutions.modes} modes")
+            self._progress.note(f"refined to {self._resolutions.unknowns:,} unknowns")
             best, converged = self._resolved(best.x), False
         if not converged:
             warn("The fit did not converge, so its standard errors mean little. Start nearer, or set `bounds`.")
@@ -153,7 +151,7 @@ class _Fitter:
             xtol=_CONVERGENCE,
             gtol=1e-15,
         )
-        obstacle = next((point for point in latest if np.isinf(point.estimates).any()), None)
+        obstacle = next((point for point in latest if point.estimates.max() >= 1), None)
         return best, obstacle, outcome.success
 
     def _resolved(self, x: Vector) -> _Trial:
@@ -176,7 +174,7 @@ class _Fitter:
 
         def flat(leaves: list[Leaves], x: Vector | Array) -> Float[Array, " residuals"]:
             moved = [substitute(s, mask, new) if mask else s for s, mask, new in zip(solutions, masks, leaves)]
-            given = self._residuals(self._problems.as_given(watched(moved, self._aims)), self._variables.params(x))
+            given = self._residuals(self._problems.as_given(moved), self._variables.params(x))
             parts = [jnp.stack([a.real, a.imag], -1) if jnp.iscomplexobj(a) else a for a in jax.tree.leaves(given)]
             return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
 
@@ -196,7 +194,6 @@ class _Fitter:
                 f"Residual {place} or its derivative is not finite at the start. Leave out missing data, and the "
                 "efficiencies of orders in a lossy half-space."
             )
-        warn_of_dead_orders(start.solutions, self._aims)
 
 
 def _covariance(best: _Trial, variables: Variables, absolute_sigma: bool) -> Float[np.ndarray, "variables variables"]:

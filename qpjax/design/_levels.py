@@ -1,19 +1,21 @@
 """The resolutions of a design as it changes: few of them, since each costs a compilation."""
 
+import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from qpjax._accuracy.cost import seconds_for
-from qpjax._accuracy.errors import AccuracyError
-from qpjax._accuracy.memory import reporting_exhaustion
-from qpjax._accuracy.policy import has_stalled, policy_for, refined
+from qpjax._accuracy.policy import Policy, Refinement, policy_for, refined
 from qpjax._accuracy.resolution import Resolution
 from qpjax._numerics.trees import to_numpy
-from qpjax.design._derivatives import Problem
+from qpjax._problem.errors import AccuracyError
+from qpjax._solution.assemble import Problem
 from qpjax.design._problems import Problems
 from qpjax.design._variables import Vector
 
@@ -21,6 +23,7 @@ _HEADROOM = 1.3  # a resolution is planned for relief this much deeper too, and 
 _CHEAP = 0.3  # unless its solves take more seconds than this in all: then the steps cost more than a compilation
 _TRUSTED = 1e3  # times tol: a trial point with a larger estimate is a step too far
 _NEVER_TRUSTED = 0.1
+_MOST_REPLANS = 24  # in one run
 
 Estimates = Float[np.ndarray, " problems"]
 T = TypeVar("T")
@@ -48,12 +51,16 @@ class Resolutions:
     def __init__(
         self,
         problems: Problems,
-        tolerances: Sequence[float],
+        tolerances: Sequence[float | None],
         starts: Sequence[Vector],
+        solves: float,
         note: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self._note = note
-        self._problems, self._policies = problems, [policy_for(tol, is_shared=False) for tol in tolerances]
+        """`solves` is as for a `Policy`."""
+        self._problems, self._note, self._replans = problems, note, 0
+        policies = (policy_for(tol, is_shared=False) for tol in tolerances)
+        self._policies = [replace(policy, solves=solves, has_gradient=True) for policy in policies]
+        self._planned: dict[tuple[int, bytes, int], Resolution] = {}
         count = max(problems.kinds) + 1
         self.move_to(Level(np.array([starts] * count), np.zeros(count, int)))
 
@@ -79,9 +86,9 @@ class Resolutions:
     def modes(self) -> int:
         return max(resolution.modes for resolution in self.by_problem)
 
-    def refine(self) -> None:
-        """Give every problem more modes."""
-        self.move_to(self.level._replace(refinements=self.level.refinements + 1))
+    @property
+    def unknowns(self) -> int:
+        return max(resolution.unknowns for resolution in self.by_problem)
 
     def tighten(self, x: Vector) -> None:
         """Go on to the next tolerance, with resolutions that are planned for the point `x`."""
@@ -90,6 +97,9 @@ class Resolutions:
 
     def replan(self, x: Vector, estimates: Estimates) -> None:
         """Plan anew, for the point `x`, each kind that misses the tolerance there."""
+        if (count := self._replans) >= _MOST_REPLANS:
+            raise AccuracyError(f"The resolution has been planned anew {count} times. Set `bounds` or `limits`.")
+        self._replans += 1
         points, refinements, stage = self.level.points.copy(), self.level.refinements.copy(), self.level.stage
         kinds = np.array(self._problems.kinds)
         for kind in np.unique(kinds[~(estimates <= self.tol)]):
@@ -97,36 +107,53 @@ class Resolutions:
             wanted = self._policies[stage].next(wanted, [worst])
             points[kind] = x
             planned = self._resolution(kind, points[kind], refinements[kind], stage)
-            while planned.modes < wanted.modes:  # the estimate knows better than the plan
+            while planned.unknowns < wanted.unknowns:  # the estimate knows better than the plan
                 planned, refinements[kind] = planned.refined(), refinements[kind] + 1
         self.move_to(Level(points, refinements, stage))
-        self._note(f"the error estimate is {estimates.max():.1e}, so compiling for {self.modes} modes")
+        self._note(f"the error estimate is {estimates.max():.1e}, so compiling for {self.unknowns:,} unknowns")
 
     def meet(self, x: Vector, attempt: Callable[[Vector], T], estimates_of: Callable[[T], Estimates]) -> T:
         """Return `attempt(x)` at resolutions that meet the tolerance, or raise an AccuracyError."""
-        worst: list[float] = []
-        while True:
-            with reporting_exhaustion():
-                outcome = attempt(x)
-            worst.append(float(estimates_of(outcome).max()))
-            if worst[-1] <= self.tol:
-                return outcome
-            if has_stalled(worst):
-                raise AccuracyError(
-                    f"The error estimate stops at {min(worst):.1e}, above tol={self.tol:g}. The design is too steep, "
-                    "too thin or too sharp a resonance. Set `bounds` or `limits`, add a little loss, or loosen `tol`."
-                )
-            self.replan(x, estimates_of(outcome))
+        replanning = _Replanning(self._policies[self.level.stage], [], max(self.by_problem, key=attrgetter("unknowns")))
+
+        def judged(_: Resolution) -> tuple[T, float]:
+            estimates = estimates_of(outcome := attempt(x))
+            replanning.replan = partial(self.replan, x, estimates)
+            return outcome, float(estimates.max())
+
+        return replanning.meet(judged)
 
     def _resolution(
         self, kind: int, points: Float[np.ndarray, "points variables"], refinements: int, stage: int
     ) -> Resolution:
-        policy = self._policies[stage]
+        policy, key = self._policies[stage], (kind, points.tobytes(), stage)
         lists = [self._problems.at(x) for x in np.unique(points, axis=0)]
         like = [problem for items in lists for problem, other in zip(items, self._problems.kinds) if other == kind]
-        resolution = policy.first([*like, *map(_deepened, like)]).refined()
-        if self._problems.kinds.count(kind) * seconds_for(resolution._settings, resolution._plan.workload) > _CHEAP:
-            resolution = policy.first(like)
-        resolution = refined(resolution, int(refinements))
-        policy.require_memory(like, resolution, [])
+        if key not in self._planned:
+            self._planned[key] = policy.reused(like) or _with_headroom(policy, like, self._problems.kinds.count(kind))
+        resolution = refined(self._planned[key], int(refinements))
+        policy.require_memory(like, resolution._plan, [])
         return resolution
+
+
+def _with_headroom(policy: Policy, problems: list[Problem], count: int) -> Resolution:
+    with contextlib.suppress(AccuracyError):
+        resolution = policy.planned([*problems, *map(_deepened, problems)]).refined()
+        if count * resolution._plan.cost().seconds <= _CHEAP:
+            return resolution
+    return policy.planned(problems)
+
+
+class _Replanning(Refinement):
+    """A design has moved since its resolutions were planned, so they are planned anew and not only refined."""
+
+    replan: Callable[[], None]
+
+    def refine(self) -> None:
+        self.replan()
+
+    def stalled(self) -> AccuracyError:
+        return AccuracyError(
+            f"The error estimate stops at {min(self.estimates):.1e}, above tol={self.policy.tol:g}. The design is too "
+            "steep, too thin or too sharp a resonance. Set `bounds` or `limits`, add a little loss, or loosen `tol`."
+        )

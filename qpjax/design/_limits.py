@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from qpjax._numerics.trees import Leaves, Mask, select, substitute
 from qpjax._problem.arrays import as_positive
 from qpjax._problem.stack import Stack
-from qpjax.design._derivatives import Leaves, Mask, Problem, select, substitute
+from qpjax._solution.assemble import Problem
 from qpjax.design._loads import curvature_load, depth_load, feature_load, slope_load, thickness_load
 
 _ONSET = 0.9  # the share of a limit at which its barrier starts

@@ -1,20 +1,25 @@
 """The state of a design run, and the rules that take it from one accepted point to the next."""
 
+from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import optax
 
-from qpjax._accuracy.errors import AccuracyError
 from qpjax._io.stored.design_checkpoint import Stored
+from qpjax._problem.errors import AccuracyError
 from qpjax.design._evaluate import NO_UNKNOWNS, Evaluator, Point, Unknowns
 from qpjax.design._levels import Level, Resolutions
 from qpjax.design._step import Step, Stepper
 from qpjax.design._variables import Vector
 
 CONVERGED = "Converged: the line search finds no lower point."
+RESOLVED = "Converged: the gains are below what `tol` can resolve."
 
 _LEAST_GAIN = 1e-10  # of the objective's size; a line search that gains less has failed
+_WINDOW = 3  # steps, whose gains are judged against the tolerance
+_EVALUATIONS = 20  # for each step, on average, at the most
 _PATIENCE = 3  # steps in a row that meet a point which the resolution cannot answer, before it is refined for that
 
 
@@ -49,10 +54,24 @@ class State(NamedTuple):
         return plain | self.level._asdict() | {f"history/{name}": values for name, values in self.history.items()}
 
 
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, AccuracyError | ValueError) else f"{type(error).__name__}: {error}"
+
+
 class Loop:
     """A run in progress. Every point that it accepts is possible, finite, within the limits and meets `tol`."""
 
-    def __init__(self, evaluator: Evaluator, resolutions: Resolutions, stepper: Stepper, start: Point) -> None:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        resolutions: Resolutions,
+        stepper: Stepper,
+        start: Point,
+        steps: int,
+        has_target: bool,
+    ) -> None:
+        self.best, self._steps, self._has_target = start, steps, has_target
+        self._budget, self._recent = evaluator.count + _EVALUATIONS * (steps + 5), deque([start], _WINDOW + 1)
         self._evaluator, self._resolutions, self._variables = evaluator, resolutions, evaluator.problems.variables
         self._stepper, self.here = stepper, start
         history = {name: np.array([entry]) for name, entry in self._entries(start, 0).items()}
@@ -71,22 +90,25 @@ class Loop:
             history={name: entries[f"history/{name}"] for name in self.state.history},
             is_fresh=is_fresh or bool(entries["is_fresh"]),
             obstructed=int(entries["obstructed"]),
-            ending=CONVERGED if entries["ending"] == CONVERGED else "",
+            ending=str(entries["ending"]) if entries["ending"] in (CONVERGED, RESOLVED) else "",
             unknowns=entries["unknowns"],
             since=int(entries["since"]),
         )
         self._resolutions.move_to(self.state.level)
-        self.here = Point(self.state.x, "It is not solved yet.")
+        self.here = self.best = Point(self.state.x, "It is not solved yet.")
+        self._recent.clear()
 
     def advance(self) -> None:
         """Take a step, or clear the optimiser's memory, or refine, or set the `ending`."""
         try:
+            if self._evaluator.count > self._budget:
+                raise AccuracyError(f"It has taken over {_EVALUATIONS} solves a step. Set `bounds` or `limits`.")
             if self.here.fault:
                 self.here = self._evaluator.resolved(self.state.x, self._resolutions, self.state.unknowns)
             self._advance()
-        except AccuracyError as error:
+        except Exception as error:  # whatever it is, the steps so far must not be lost
             self._resolutions.move_to(self.state.level)
-            self.state = self.state._replace(ending=f"Stopped early: the next point cannot be solved. {error}")
+            self.state = self.state._replace(ending=f"Stopped early: the next point cannot be solved. {_cause(error)}")
 
     def tighten(self) -> bool:
         """Go on to the next tolerance, with the optimiser's memory. Return whether there is one that can be met."""
@@ -96,10 +118,11 @@ class Loop:
         try:
             resolutions.tighten(state.x)
             self.here = self._evaluator.resolved(state.x, resolutions)
-        except AccuracyError as error:
+        except Exception as error:
             resolutions.move_to(state.level)
-            self.state = state._replace(ending=f"Stopped early: the next tolerance cannot be met. {error}")
+            self.state = state._replace(ending=f"Stopped early: the next tolerance cannot be met. {_cause(error)}")
             return False
+        self._recent.clear()
         since, unknowns = state.steps + 1, self.here.unknowns
         self.state = state._replace(level=resolutions.level, obstructed=0, ending="", unknowns=unknowns, since=since)
         return True
@@ -132,7 +155,8 @@ class Loop:
         entries = self._entries(point, state.steps + 1)
         history = {name: np.append(state.history[name], entry) for name, entry in entries.items()}
         best = point.x if point.value < state.least else state.best
-        self.here = point
+        self.here, self.best = point, point if best is point.x else self.best
+        self._recent.append(replace(point, solutions=[]))
         self.state = State(
             point.x,
             step.state,
@@ -141,10 +165,18 @@ class Loop:
             history,
             False,
             obstructed,
-            "",
+            RESOLVED * self._has_resolved(),
             point.unknowns,
             state.since,
         )
+
+    def _has_resolved(self) -> bool:
+        """Return whether the steps have slowed so much that a whole run of them would gain less than `tol` can show."""
+        if self._has_target or len(self._recent) <= _WINDOW:
+            return False
+        merits = [point.merit for point in self._recent]
+        changes, noise = abs(np.diff(merits)), self._resolutions.tol * max(point.sensitivity for point in self._recent)
+        return bool(changes[-1] <= changes[0] and np.ptp(merits) * max(self._steps / _WINDOW, 1) < noise)
 
     def _stop(self, fault: str) -> None:
         ending = f"Stopped early: no part of the next step can be taken. {fault}" if fault else CONVERGED

@@ -1,27 +1,39 @@
 """Ready objectives. Each takes a solution or a list of them, and the parameters."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from qpjax._bie.settings import Order
+from qpjax._orders.modes import Order
 from qpjax._problem.arrays import Numbers, as_positive, as_real
 from qpjax._problem.photocurrent import Spectrum, photon_weights
+from qpjax._solution.assemble import Problem
 from qpjax._solution.resonances import follow_resonance
 from qpjax._solution.solution import Solution
 from qpjax._solution.waves import Outgoing, as_order, as_orders
-from qpjax.design._derivatives import Build, Problem
+from qpjax.design._problems import Build, Solutions
 
-Solutions = Any  # a Solution, or a list of them: the user knows which from `build`, and a type checker cannot
 Objective = Callable[[Solutions, PyTree], Float[Array, ""]]
 Side = Literal["reflected", "transmitted"]
 
 _DARK = 1e-12  # an efficiency; beams that are all dark count as equal
+
+
+@dataclass(frozen=True)
+class Aimed:
+    """An objective that says what it reads: only the wave's own polarisation, and the efficiencies of these orders."""
+
+    function: Objective
+    aims: frozenset[tuple[Side, Order]] = frozenset()
+
+    def __call__(self, solutions: Solutions, params: PyTree) -> Float[Array, ""]:
+        return self.function(solutions, params)
 
 
 def checked_value(value: object) -> Float[Array, ""]:
@@ -44,7 +56,9 @@ def match(targets: Mapping[Order, float], side: Side = "reflected") -> Objective
     if not (all(share >= 0 for share in shares.values()) and sum(shares.values()) <= 1 + 1e-12):
         raise ValueError(f"`targets` are {shares}. Give shares of the power, from 0, that sum to at most 1.")
     waves = _side(side)
-    return _mean(lambda s: ((waves(s).efficiencies(list(shares)) - np.array(list(shares.values()))) ** 2).sum())
+    return _mean(
+        lambda s: ((waves(s).efficiencies(list(shares)) - np.array(list(shares.values()))) ** 2).sum(), side, shares
+    )
 
 
 def beam_array(
@@ -66,7 +80,7 @@ def beam_array(
         beams = waves(solution).efficiencies(pairs)
         return uniformity * (beams / wanted).var() / ((beams / wanted).mean() ** 2 + _DARK**2) - beams.sum()
 
-    return _mean(loss)
+    return _mean(loss, side, map(as_order, pairs.reshape(-1, 2).tolist()))
 
 
 def match_resonance(build: Build, frequency_ratio: float = 1.0, q: float | None = None) -> Objective:
@@ -93,7 +107,7 @@ def match_resonance(build: Build, frequency_ratio: float = 1.0, q: float | None 
 def maximize_order(order: Order, side: Side = "reflected") -> Objective:
     """Return minus an order's efficiency; over a list, its mean."""
     order, waves = as_order(order), _side(side)
-    return _mean(lambda solution: -waves(solution).efficiency(order))
+    return _mean(lambda solution: -waves(solution).efficiency(order), side, [order])
 
 
 def maximize_absorption(layer: int | None = None) -> Objective:
@@ -117,7 +131,7 @@ def maximize_photocurrent(wavelength_um: Numbers, layer: int | None = None, *, s
             raise ValueError(f"`build` gives {len(listed)} problems for {len(weights)} wavelengths. Give one for each.")
         return -jnp.array([_absorbed(solution, layer) for solution in listed]) @ weights
 
-    return loss
+    return Aimed(loss)
 
 
 def _absorbed(solution: Solution, layer: int | None) -> Array:
@@ -139,7 +153,7 @@ def worst_case(objective: Objective, *, softness: float = 0.01) -> Objective:
         values = jnp.array([objective(solution, params) for solution in _listed(solutions)])
         return softness * jax.nn.logsumexp(values / softness)
 
-    return worst
+    return replace(objective, function=worst) if isinstance(objective, Aimed) else worst
 
 
 def _side(side: Side) -> Callable[[Solution], Outgoing]:
@@ -152,5 +166,6 @@ def _listed(solutions: Solutions) -> list[Solution]:
     return [solutions] if hasattr(solutions, "reflected") else list(solutions)
 
 
-def _mean(loss: Callable[[Solution], Array]) -> Objective:
-    return lambda solutions, params: jnp.mean(jnp.array([loss(solution) for solution in _listed(solutions)]))
+def _mean(loss: Callable[[Solution], Array], side: Side = "reflected", orders: Iterable[Order] = ()) -> Objective:
+    mean = lambda solutions, params: jnp.mean(jnp.array([loss(solution) for solution in _listed(solutions)]))
+    return Aimed(mean, frozenset((side, order) for order in orders))

@@ -1,21 +1,24 @@
 """The user's `build`, compiled once, as a map from a vector to a list of problems."""
 
 import reprlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import jax
+import jax.extend
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from qpjax._accuracy.smoothing import warn_of_smoothing
-from qpjax._numerics.trees import to_numpy
+from qpjax._numerics.trees import Leaves, Mask, select, to_numpy
 from qpjax._problem.checks import require_valid
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax.design._derivatives import Build, Leaves, Mask, Problem, select
-from qpjax.design._objectives import Solutions
+from qpjax._solution.assemble import Problem
 from qpjax.design._variables import Variables, Vector
+
+Build = Callable[[PyTree], Problem | Sequence[Problem]]
+Solutions = Any  # a Solution, or a list of them: the user knows which from `build`, and a type checker cannot
 
 
 def _is_problem(item: object) -> bool:
@@ -32,9 +35,11 @@ class Problems:
 
     def __init__(self, build: Build, variables: Variables) -> None:
         self.variables, self._build = variables, build
-        self.masks: list[Mask] = []
-        self.kinds: list[int] = []
-        self._find_moving()
+        jaxpr, (outlines, is_list) = jax.make_jaxpr(self._listed, return_shape=True)(variables.lower)
+        is_moving, self._is_list = iter(_moving_outputs(jaxpr.jaxpr)), bool(is_list)
+        self.masks: list[Mask] = [tuple(next(is_moving) for _ in jax.tree.leaves(one)) for one in outlines]
+        kinds: dict[Hashable, int] = {}
+        self.kinds = [kinds.setdefault(jax.tree.structure(stack), len(kinds)) for stack, _ in outlines]
         self._built = jax.jit(self.traced)
         self.pull_back = jax.jit(lambda x, cotangents: jax.vjp(self._moving, x)[1](cotangents)[0])
         self.tangents = jax.jit(lambda x: jax.vmap(jax.linearize(self._moving, x)[1])(np.eye(len(x))))
@@ -61,27 +66,26 @@ class Problems:
 
     def traced(self, x: Vector | Array) -> list[Problem]:
         """Return the problems straight from `build`, so that they may be differentiated."""
+        return self._listed(x)[0]
+
+    def _listed(self, x: Vector | Array) -> tuple[list[Problem], tuple[None, ...]]:
+        """Return the problems, and a tuple that is empty unless `build` gave a list."""
         built: PyTree = self._build(self.variables.params(x))
-        self._is_list = not _is_problem(built)
-        items = built if self._is_list else [built]
+        items = [built] if _is_problem(built) else built
         if not (isinstance(items, tuple | list) and items and all(map(_is_problem, items))):
             raise ValueError(
                 f"`build` must return (stack, wave), or a list of such pairs, but returned {reprlib.repr(built)}."
             )
-        return [(stack, wave) for stack, wave in items]
+        return [(stack, wave) for stack, wave in items], (None,) * (items is built)
 
     def _moving(self, x: Vector | Array) -> list[Leaves]:
         return [select(problem, mask) for problem, mask in zip(self._built(x), self.masks)]
 
-    def _find_moving(self) -> None:
-        """Trace `build` once. The leaves that do not depend on the parameters have symbolic zeros for tangents."""
-        inspected = jax.custom_jvp(lambda problems, x: x)
 
-        def note(primals: tuple[list[Problem], Array], tangents: PyTree) -> tuple[Array, Array]:
-            kinds: dict[Hashable, int] = {}
-            self.kinds = [kinds.setdefault(jax.tree.structure(stack), len(kinds)) for stack, _ in primals[0]]
-            self.masks = [tuple(not isinstance(t, SymbolicZero) for t in jax.tree.leaves(one)) for one in tangents[0]]
-            return primals[1], tangents[1]
-
-        inspected.defjvp(note, symbolic_zeros=True)
-        jax.eval_shape(lambda x: jax.jvp(lambda x: inspected(self.traced(x), x), (x,), (x,)), self.variables.lower)
+def _moving_outputs(jaxpr: jax.extend.core.Jaxpr) -> list[bool]:
+    """Return which outputs of a traced function depend on its arguments."""
+    moving = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if not moving.isdisjoint(map(id, equation.invars)):
+            moving.update(map(id, equation.outvars))
+    return [id(output) in moving for output in jaxpr.outvars]

@@ -3,29 +3,29 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from qpjax._accuracy.errors import AccuracyError, warn
 from qpjax._accuracy.progress import Progress
 from qpjax._io.stored.checkpoint import owned
 from qpjax._io.stored.design_checkpoint import DesignCheckpoint, leaf_names
 from qpjax._io.stored.identity import kind_of
 from qpjax._io.text import FilePath
 from qpjax._problem.arrays import as_real
+from qpjax._problem.errors import warn
 from qpjax._solution.solution import Solution
+from qpjax._solver.task import Request
 from qpjax.design._advice import warn_if_stationary, warn_of_dead_orders
-from qpjax.design._derivatives import Build
 from qpjax.design._evaluate import Evaluator, Point, estimates_of
 from qpjax.design._levels import Resolutions
 from qpjax.design._limits import Limit
-from qpjax.design._loop import CONVERGED, Loop, State
-from qpjax.design._objectives import Objective, Solutions
-from qpjax.design._problems import Problems
+from qpjax.design._loop import CONVERGED, RESOLVED, Loop, State
+from qpjax.design._objectives import Aimed, Objective
+from qpjax.design._problems import Build, Problems, Solutions
 from qpjax.design._schedule import schedule_of
 from qpjax.design._step import Stepper
 from qpjax.design._variables import Variables, Vector, as_starts
@@ -37,7 +37,7 @@ class Result:
 
     Attributes:
         params: the accepted point with the lowest objective.
-        value: the objective there, solved again at a finer resolution than the loop's.
+        value: the objective there, solved afresh to within the tolerance.
         error_estimate: of that solve; the largest, for a list of problems.
         message: why the loop ended.
         solution: that solve's solution, or a list of them.
@@ -60,15 +60,16 @@ def run(
     *,
     optimizer: optax.GradientTransformation,
     steps: int | Sequence[int],
-    tol: float | Sequence[float] = 1e-6,
+    tol: float | Sequence[float] | None = None,
     bounds: PyTree = None,
     checkpoint: FilePath | None = None,
     limits: Sequence[Limit] = (),
     target: float | None = None,
     progress: bool = True,
     callback: Callable[[Result], object] | None = None,
+    polarizations: Literal["own", "both"] | None = None,
 ) -> Result:
-    """Minimise `objective(solution, params)` over `params`, and verify the best point at a finer resolution.
+    """Minimise `objective(solution, params)` over `params`, and verify the best point.
 
     Args:
         build: gives (stack, wave) from the parameters, or a list of such pairs. It is traced.
@@ -83,16 +84,21 @@ def run(
             complex parameter holds for both of its parts, and a complex one bounds each apart.
         checkpoint: a file that is written after every step. The same call goes on from it.
         limits: on the geometry, such as `[max_slope(1.0), min_thickness(0.05)]`.
-        target: stop once the objective is no more than this.
+        target: stop once the objective is no more than this. With none, the run also stops once its gains are below
+            what `tol` can resolve.
         progress: whether to show progress on stderr.
         callback: is given a Result for the start and for each step, with the present point and an empty message, and
             then the final Result. `plot.watch()` is one that draws the run in a notebook.
+        polarizations: "own" saves a solve in each step, if the objective reads no Jones matrix and no other
+            polarisation. The default is "own" for the ready objectives, and "both" for any other.
 
     Raises:
         ValueError: for an impossible start, or a checkpoint of another problem.
         AccuracyError: if the start cannot be solved to `tol`. Later, the run ends with a warning instead.
     """
-    job = _Run(build, objective, [params], optimizer, steps, tol, bounds, limits, target, progress, callback)
+    job = _Run(
+        build, objective, [params], optimizer, steps, tol, bounds, limits, target, progress, callback, polarizations
+    )
     return job.run(job.starts[0], checkpoint, "design")
 
 
@@ -126,12 +132,13 @@ class _Run:
         starts: list[PyTree],
         optimizer: optax.GradientTransformation,
         steps: int | Sequence[int],
-        tol: float | Sequence[float] = 1e-6,
+        tol: float | Sequence[float] | None = None,
         bounds: PyTree = None,
         limits: Sequence[Limit] = (),
         target: float | None = None,
         progress: bool = True,
         callback: Callable[[Result], object] | None = None,
+        polarizations: str | None = None,
     ) -> None:
         if not (callback is None or callable(callback)):
             raise ValueError(f"`callback` must be a function of a Result, such as plot.watch(), but is {callback!r}.")
@@ -141,7 +148,10 @@ class _Run:
         self._stepper = Stepper(optimizer, self._variables)
         self.starts = [self._variables.start(params) for params in starts]
         self._problems = Problems(build, self._variables)
-        self._evaluator = Evaluator(self._problems, objective, limits)
+        if polarizations not in ("own", "both", None):
+            raise ValueError(f'`polarizations` must be "own" or "both", but is {polarizations!r}.')
+        is_own = polarizations == "own" or (polarizations is None and isinstance(objective, Aimed))
+        self._evaluator = Evaluator(self._problems, objective, limits, Request(other_polarization=not is_own))
         for x in self.starts:
             self._evaluator.barriers(self._problems.at(x))
 
@@ -154,21 +164,23 @@ class _Run:
         if checkpoint:
             checkpoint.claim(self._identity(x))
         with Progress(label, self._schedule.ends[-1], enabled=self._progress) as progress:
-            resolutions = Resolutions(self._problems, self._schedule.tolerances, self.starts, progress.note)
-            progress.note(f"compiling for {resolutions.modes} modes")
+            # A run that may be resumed must not depend on what else this process has compiled.
+            steps = self._schedule.ends[-1]
+            solves = np.inf if checkpoint else max(steps, 1) * len(self._problems.kinds) * len(self.starts)
+            resolutions = Resolutions(self._problems, self._schedule.tolerances, self.starts, solves, progress.note)
+            progress.note(f"compiling for {resolutions.unknowns:,} unknowns")
             start = self._start(x, resolutions)
-            loop = Loop(self._evaluator, resolutions, self._stepper, start)
+            loop = Loop(self._evaluator, resolutions, self._stepper, start, steps, self._target > -np.inf)
             if checkpoint:
                 # Another release or another machine may give any value within the tolerance.
                 slack = (
-                    10 * resolutions.tol * max(abs(start.value), 1) * any(r.modes > 1 for r in resolutions.by_problem)
+                    10 * resolutions.tol * max(abs(start.value), 1) * any(r.unknowns for r in resolutions.by_problem)
                 )
                 checkpoint.claim({"first objective value": start.value}, slack + 1e-13)
                 if stored := checkpoint.load(loop.state.entries, loop.state.optimizer):
                     loop.restore(stored)
             self._iterate(loop, checkpoint, progress)
-            progress.note("verifying at a finer resolution")
-            result = self._result(loop.state, resolutions)
+            result = self._result(loop, resolutions)
         if self._callback:
             self._callback(result)
         return result
@@ -192,12 +204,12 @@ class _Run:
                 f"The design cannot start. {start.fault} Look for a root or an absolute value of 0, the efficiency "
                 "of an order in a lossy half-space, or a wavelength, period or angle exactly on a Wood anomaly."
             )
-        if not warn_of_dead_orders(start.solutions, self._evaluator.aims):
-            warn_if_stationary(self._problems.at(x)[0], x, start.value, start.gradient)
+        if not warn_of_dead_orders(start.solutions, self._evaluator.objective):
+            warn_if_stationary(start.solutions[0], x, start.value, start.gradient)
         return start
 
     def _iterate(self, loop: Loop, checkpoint: DesignCheckpoint | None, progress: Progress) -> None:
-        shown = loop.state.steps - 1
+        first, shown = loop.state.steps, loop.state.steps - 1
         progress.restart(loop.state.steps)
         while True:
             state, history = loop.state, loop.state.history
@@ -208,6 +220,8 @@ class _Run:
             if self._callback and state.steps > shown and not loop.here.fault:
                 self._callback(self._result_at(state.x, loop.here.value, loop.here.solutions, "", history))
             shown = state.steps
+            if state.steps == first + 1:
+                progress.restart(state.steps)  # the first step compiles the optimiser
             if not self._ending(state):
                 loop.advance()
             elif loop.tighten():
@@ -221,10 +235,10 @@ class _Run:
         is_spent = state.steps >= self._schedule.ends[state.level.stage]
         return state.ending or (f"Took all {state.steps} steps." if is_spent else "")
 
-    def _result(self, state: State, resolutions: Resolutions) -> Result:
-        if state.ending not in ("", CONVERGED):
+    def _result(self, loop: Loop, resolutions: Resolutions) -> Result:
+        if (state := loop.state).ending not in ("", CONVERGED, RESOLVED):
             warn(f"{state.ending} The best of the {state.steps} steps so far is returned.")
-        return self._result_at(state.best, *self._verified(state, resolutions), self._ending(state), state.history)
+        return self._result_at(state.best, *self._verified(loop, resolutions), self._ending(state), state.history)
 
     def _result_at(
         self, x: Vector, value: float, solutions: list[Solution], message: str, history: dict[str, np.ndarray]
@@ -232,11 +246,12 @@ class _Run:
         estimate, given = float(estimates_of(solutions).max()), self._problems.as_given(solutions)
         return Result(self._variables.params(x), value, estimate, message, given, history)
 
-    def _verified(self, state: State, resolutions: Resolutions) -> tuple[float, list[Solution]]:
+    def _verified(self, loop: Loop, resolutions: Resolutions) -> tuple[float, list[Solution]]:
+        """Return the best point's value and solutions, solved afresh and for both polarisations."""
         try:
-            resolutions.refine()
-            return self._evaluator.solved(state.best, resolutions)
-        except AccuracyError as error:
-            warn(f"The design is not verified at a finer resolution, and its value is the loop's own. {error}")
-            resolutions.move_to(state.level)
-            return self._evaluator.solved(state.best, resolutions)
+            return self._evaluator.solved(loop.state.best, resolutions)
+        except Exception as error:
+            if loop.best.fault:
+                raise
+            warn(f"The best point could not be solved again, so its value and solution are the loop's own. {error}")
+            return loop.best.value, loop.best.solutions

@@ -15,7 +15,7 @@ class Schedule(NamedTuple):
     ends: list[int]  # the step, counted from the start of the run, at which each stage ends at the latest
 
 
-def schedule_of(tol: float | Sequence[float], steps: int | Sequence[int]) -> Schedule:
+def schedule_of(tol: float | Sequence[float] | None, steps: int | Sequence[int]) -> Schedule:
     tolerances = [policy_for(one).tol for one in (tol if np.iterable(tol) else [tol])]  # type: ignore[union-attr]
     if not tolerances or any(fine >= coarse for coarse, fine in itertools.pairwise(tolerances)):
         raise ValueError(f"`tol` is {tol!r}. Give one tolerance, or a list from coarse to fine such as [1e-2, 1e-4].")

@@ -12,16 +12,15 @@ from jaxtyping import Array, Float, PyTree
 from scipy.optimize import Bounds, minimize
 
 from qpjax._accuracy.progress import Progress
-from qpjax._bie.settings import Order
 from qpjax._numerics import fourier
+from qpjax._orders.modes import Order
 from qpjax._problem.arrays import Numbers, as_count
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._solution.waves import as_order, as_orders
-from qpjax.design._derivatives import Build
 from qpjax.design._limits import Limit, as_limits, is_within, penalty
 from qpjax.design._objectives import Objective, checked_value
-from qpjax.design._problems import Problems
+from qpjax.design._problems import Build, Problems
 from qpjax.design._variables import Variables, Vector, as_starts
 
 _SAMPLES_PER_ORDER = 12

@@ -105,7 +105,7 @@ def field(
     margin = min(2 * np.pi / float(np.real(stack.wavenumbers[solution.reflected._wave._source])), 2 * cut.length)
     bottom, top = cut.z_range(z, margin)
     x, heights = np.meshgrid(np.linspace(0, cut.width, samples), np.linspace(bottom, top, samples))
-    solution = solution._replace(_refiner=solution._refiner and solution._refiner.loosened(_FIELD_TOLERANCE))
+    solution = solution._replace(_tol=np.maximum(solution._tol, _FIELD_TOLERANCE))
     values = _field_values(solution, cut.points(x, heights), part, component)
     largest = float(np.quantile(abs(values), _SHOWN if stack._has_corners else 1))
     style: dict[str, PyTree] = {"cmap": "RdBu_r", "vmin": -largest} if part == "real" else {"cmap": "magma", "vmin": 0}

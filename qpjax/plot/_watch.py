@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qpjax._accuracy.errors import warn
+from qpjax._problem.errors import warn
 from qpjax.plot._curves import history
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float, Inexact
 
-from qpjax._bie.kernels import green
+from qpjax._numerics.kernels import green
 from qpjax._numerics.linalg import matmul
 from qpjax._numerics.trigonometry import cis
 from qpjax.published._geometry import Points, square

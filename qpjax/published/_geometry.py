@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from qpjax._bie.mesh import pairs
+from qpjax._numerics.spectra import pairs
 
 SPHERE = 1.5  # radius of the proxy spheres
 LID = 0.3  # clear height between the outer faces and the lids; the paper does not give its own

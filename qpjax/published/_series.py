@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from qpjax._bie.lattice_sums import lattice_sum
+from qpjax._numerics.lattice_sums import lattice_sum
 
 
 def ray_directions(rays: int) -> Float[np.ndarray, "rays 2"]:

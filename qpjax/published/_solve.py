@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qpjax._accuracy.errors import AccuracyError
 from qpjax._accuracy.memory import free_bytes
 from qpjax._numerics.block_lu import BlockRow, eliminate
 from qpjax._numerics.trees import is_traced, to_numpy
 from qpjax._problem.arrays import as_count
 from qpjax._problem.checks import require_valid
+from qpjax._problem.errors import AccuracyError
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._solution.waves import GRAZING_ROUNDING

@@ -17,8 +17,10 @@ from scipy.optimize import curve_fit
 
 import qpjax as qp
 from qpjax import design
+from qpjax._accuracy import compiled as compiled_plans
 from qpjax._accuracy import progress as _progress
-from qpjax.design import _derivatives, _evaluate, _limits, _loop
+from qpjax._solver import task
+from qpjax.design import _evaluate, _limits, _loop
 
 K = 2 * np.pi / 0.8
 START = {"n": 1.4, "d": 0.1}
@@ -143,7 +145,7 @@ def test_limits_measure_a_sinusoid_on_any_lattice(seed):
 def test_a_list_of_problems_shares_one_compilation(monkeypatch, kept):
     run(steps=0)
     monkeypatch.setattr(_evaluate, "_KEPT_SHARE", kept)
-    monkeypatch.delattr(_derivatives, "solution_at")  # which another trace of the solver would need
+    monkeypatch.delattr(task, "model_of")  # which another trace of the solver would need
     angles = np.linspace(0, 60, 7)
     objective = design.worst_case(design.maximize_order((0, 0), "transmitted"), softness=0.02)
     result = run(lambda p: [coating(p, angle) for angle in angles], objective, steps=0)
@@ -237,18 +239,18 @@ def test_a_callback_sees_each_point_and_then_the_result():
     assert [float(one.solution.reflectance) for one in seen] == pytest.approx([one.value for one in seen])
 
 
-def test_the_loop_solves_for_the_other_polarisation_only_if_the_objective_reads_it():
+def test_the_loop_leaves_out_the_other_polarisation_if_it_is_told_to():
     def light(params, polarization="p"):
         stack = qp.Stack.optical(1.0, 0.8, [1, params["n"], 1.5], coating(params)[0].interfaces)
         return stack, qp.PlaneWave(polar_deg=40, polarization=polarization)
 
     seen = []
-    own = run(lambda params: light(params, "s"), callback=seen.append)
+    own = run(lambda params: light(params, "s"), callback=seen.append, polarizations="own")
     other = run(light, lambda solution, _: solution.for_polarization("s").reflectance)
     assert own.history["value"][0] == pytest.approx(airy(**START, polar_deg=40))
     assert own.history["value"] == pytest.approx(other.history["value"], abs=1e-12)
     assert own.solution.psi_deg == pytest.approx(other.solution.psi_deg)
-    for read in (lambda one: one.psi_deg, lambda one: one.field([0, 0, 0]), lambda one: one.for_polarization("p")):
+    for read in (lambda one: one.psi_deg, lambda one: one.for_polarization("p")):
         with pytest.raises(ValueError, match="needs both polarisations"):
             read(seen[0].solution)
 
@@ -445,10 +447,11 @@ def wall(params):
 def test_a_design_that_cannot_move_says_why(order, start, message):
     with warnings.catch_warnings(), pytest.raises(UserWarning, match=message):
         warnings.simplefilter("error", UserWarning)
-        run(wall, lambda solution, p: -solution.reflected.efficiency(order), np.full(2, start), tol=1e-3)
+        run(wall, design.maximize_order(order), np.full(2, start), tol=1e-3)
 
 
 def test_200_steps_compile_only_to_refine_and_keep_memory_flat(monkeypatch, tmp_path):
+    compiled_plans._plans.cache_clear()
     compilations, records, advance = [], [], _progress.Progress.advance
     listener = lambda event, *_, **__: compilations.append(1) if event.endswith("backend_compile_duration") else None
     jax.monitoring.register_event_duration_secs_listener(listener)
@@ -460,7 +463,7 @@ def test_200_steps_compile_only_to_refine_and_keep_memory_flat(monkeypatch, tmp_
     monkeypatch.setattr(_progress.Progress, "advance", record)
     objective = lambda solution, p: solution.reflected.efficiency((0, 0)) + 300 * (p[1] - 0.04) ** 2
     options = {"build": wall, "objective": objective, "params": np.full(2, 1e-3), "tol": 1e-3}
-    options["optimizer"] = optax.adam(0.003)
+    options |= {"optimizer": optax.adam(0.003), "target": 0.0}
     result = run(**options, steps=200)
 
     history, (compiled, arrays, memory) = result.history, np.array(records).T
@@ -468,7 +471,7 @@ def test_200_steps_compile_only_to_refine_and_keep_memory_flat(monkeypatch, tmp_
     assert 1 <= len(refined) <= 2 and refined[-1] < 90 and history["error_estimate"].max() <= 1e-3
     assert {*refined} <= {*(1 + np.flatnonzero(np.diff(compiled)))} <= {1, *refined}  # the first compiles the update
     assert arrays[150:].max() <= arrays[100:150].max() and memory[-1] - memory[100] < 20e6
-    assert result.solution.resolution.modes > history["modes"][-1] and result.error_estimate < 1e-3
+    assert result.solution.resolution.modes == history["modes"][-1] and result.error_estimate < 1e-3
     assert result.value == pytest.approx(history["value"].min(), abs=1e-4) and result.value < 0.1 * history["value"][0]
 
     # A run that stops just after a refinement takes up the same resolution again.
@@ -478,6 +481,7 @@ def test_200_steps_compile_only_to_refine_and_keep_memory_flat(monkeypatch, tmp_
 
 
 def test_tolerances_go_from_coarse_to_fine_and_a_checkpoint_keeps_the_stage(tmp_path):
+    compiled_plans._plans.cache_clear()
     objective = design.match({(0, 0): 0.5})
     options = {"params": np.array([0.02, 0.0]), "optimizer": optax.adam(1e-3), "tol": [1e-3, 1e-7]}
     result = run(wall, objective, **options, steps=[3, 3])
@@ -486,3 +490,55 @@ def test_tolerances_go_from_coarse_to_fine_and_a_checkpoint_keeps_the_stage(tmp_
     assert result.value == pytest.approx(result.history["value"][-1], abs=1e-7)
     run(wall, objective, **options, steps=[3, 1], checkpoint=tmp_path / "run.npz")
     assert_same(run(wall, objective, **options, steps=6, checkpoint=tmp_path / "run.npz"), result)
+
+
+@pytest.mark.parametrize("error", [RuntimeError("broken"), ValueError("broken"), MemoryError("broken")])
+def test_whatever_goes_wrong_in_a_step_the_best_point_is_returned_and_saved(error, monkeypatch, tmp_path):
+    calls, pull_back = iter(range(3)), _evaluate.pull_back
+
+    def fails_later(*args):
+        if next(calls, None) is None:
+            raise error
+        return pull_back(*args)
+
+    monkeypatch.setattr(_evaluate, "pull_back", fails_later)
+    with pytest.warns(UserWarning, match="Stopped early.*broken"):
+        result = run(checkpoint=tmp_path / "run.npz")
+    assert len(result.history["value"]) == 3 and result.value == pytest.approx(result.history["value"].min())
+    monkeypatch.undo()
+    assert_same(run(checkpoint=tmp_path / "run.npz"), run())
+
+
+def test_a_design_stops_once_its_gains_are_below_what_the_tolerance_resolves():
+    options = {"optimizer": optax.lbfgs(), "steps": 60, "bounds": (0.01, 2), "tol": 1e-3}
+    loose, told = run(**options), run(**options, target=1e-24)
+    assert "below what `tol` can resolve" in loose.message and loose.value < 1e-7
+    assert len(loose.history["value"]) < len(told.history["value"]) and told.value < 1e-20
+
+
+def test_a_design_has_a_budget_of_evaluations(monkeypatch):
+    monkeypatch.setattr("qpjax.design._loop._EVALUATIONS", 0.2)
+    with pytest.warns(UserWarning, match="solves a step"):
+        assert len(run(steps=10).history["value"]) == 5
+
+
+def test_a_design_says_which_polarisations_it_reads():
+    build = lambda d: (
+        qp.Stack.optical(1.0, 0.8, [1, 1.4, 1.5], [qp.Surface.flat(0.0), qp.Surface.flat(-d)]),
+        qp.PlaneWave(polar_deg=50, polarization="s"),
+    )
+    psi = lambda d: float(qp.solve(*build(d)).psi_deg)
+    result = run(build, lambda solution, _: solution.psi_deg, 0.1, steps=0)
+    assert result.history["gradient_norm"][0] == pytest.approx(abs(psi(0.1 + 1e-6) - psi(0.1 - 1e-6)) / 2e-6, rel=1e-6)
+    with pytest.raises(ValueError, match='polarizations="both"'):
+        run(build, lambda solution, _: solution.psi_deg, 0.1, polarizations="own")
+
+
+def test_the_least_feature_has_a_gradient_as_a_circle_moves():
+    def load(x):
+        rod = qp.Inclusion(0, 6.0, circle=jnp.array([0.5, 0.4 + x, 0.45 + x]))
+        return _limits._height(
+            design.min_feature(0.095), qp.Stack(1.0, [4.0], [qp.Surface.flat(-1.0)], None, "rigid", inclusions=[rod])
+        )
+
+    assert jax.grad(load)(0.0) == pytest.approx(float(load(1e-7) - load(-1e-7)) / 2e-7, rel=1e-5) and load(0.0) > 0

@@ -1,8 +1,6 @@
 """Fields in space: against closed forms on flat stacks, and against identities on curved ones."""
 
 import pickle
-from dataclasses import replace
-from functools import partial
 
 import jax
 import numpy as np
@@ -10,8 +8,9 @@ import pytest
 
 import qpjax as qp
 from qpjax._accuracy.policy import policy_for
-from qpjax._solution.fields import refine
-from qpjax._solution.solve import _interior_at
+from qpjax._sections.points import Quantity
+from qpjax._sections.smooth.field import error
+from qpjax._solution import fields
 
 K = 2 * np.pi / 0.8
 FLAT = qp.Surface.flat(0.0)
@@ -133,13 +132,20 @@ def sound():
     problem = qp.Stack(1.0, [2 * np.pi, 3 * np.pi], [WAVY]), qp.PlaneWave()
     solution = qp.solve(*problem, qp.choose_resolution(*problem, tol=TOL))
     # As after solve(tol=TOL / 30), but from a first resolution so coarse that it must refine.
-    return solution._replace(
-        _refiner=refine.Refiner(partial(_interior_at, problem, False), problem, policy_for(TOL / 30))
-    )
+    return refining(solution, TOL / 30)
+
+
+def refining(solution, tol, memory_limit=np.inf):
+    return solution._replace(_tol=np.float64(tol), _memory_limit=np.float64(memory_limit))
 
 
 def finer(solution):
-    return solution._refiner.interior_for(solution._interior, None, None)
+    """Return the refinement, after it has met the tolerance on the face itself."""
+    problem = solution._stack, solution.reflected._wave
+    refinement = fields._FieldRefinement(policy_for(float(solution._tol)), [problem], solution.resolution)
+    judged = lambda one: refinement.judged(fields.interior_at(one._plan, problem), None, Quantity(False, False))
+    refinement.meet(lambda one: (None, judged(one)))
+    return refinement
 
 
 @pytest.fixture(scope="module")
@@ -197,7 +203,7 @@ def test_a_pickled_solution_still_refines(sound):
 
 
 def test_only_near_points_need_a_finer_solve_and_it_must_fit(sound):
-    strict = sound._replace(_refiner=replace(sound._refiner, policy=policy_for(1e-10, memory_limit=1e3)))
+    strict = refining(sound, 1e-10, 1e3)
     far = ACROSS + np.array([0, 0, 5])
     np.testing.assert_array_equal(strict.field(far), sound.field(far))
     with pytest.raises(qp.AccuracyError, match=r"tol=1e-10.*memory_limit is 1e-06 GB.*solution.resolution"):
@@ -206,11 +212,10 @@ def test_only_near_points_need_a_finer_solve_and_it_must_fit(sound):
 
 def test_a_bound_that_is_too_high_off_the_face_causes_no_finer_solve(sound, monkeypatch):
     points = np.stack([above(WAVY, 0.25), above(WAVY, -0.25)])
-    refiner, sound = sound._refiner, qp.solve(*sound._refiner.problem, finer(sound).resolution)
-    expected, bound = sound.field(points), refine._errors
+    sound = qp.solve(sound._stack, qp.PlaneWave(), finer(sound).resolution)
+    expected, bound = sound.field(points), error._errors
     # As on a steep face, the bound passes the allowance, though the last ring adds little at the points.
-    monkeypatch.setattr(refine, "_errors", lambda *args: tuple(1e5 * part for part in bound(*args)))
-    refiner = replace(refiner, policy=policy_for(1e-5, memory_limit=1e3))
-    np.testing.assert_array_equal(sound._replace(_refiner=refiner).field(points), expected)
+    monkeypatch.setattr(error, "_errors", lambda *args: tuple(1e5 * part for part in bound(*args)))
+    np.testing.assert_array_equal(refining(sound, 1e-5, 1e3).field(points), expected)
     with pytest.raises(qp.AccuracyError, match="finer solve"):
-        sound._replace(_refiner=replace(refiner, policy=policy_for(1e-12, memory_limit=1e3))).field(points)
+        refining(sound, 1e-12, 1e3).field(points)

@@ -2,6 +2,8 @@
 
 import pickle
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +14,14 @@ from problems import glass, wavy
 import qpjax as qp
 from qpjax._accuracy import memory
 from qpjax._accuracy.policy import policy_for
+from qpjax._sections.smooth.scales import settings_of
 
 FLAT = glass(False, [qp.Surface.flat(0.0)])
 
 
 def planned(stack, wave, tol=1e-4):
     """Return a resolution without the trial solve."""
-    return policy_for(tol).first([(stack, wave)])
+    return policy_for(tol).planned([(stack, wave)])
 
 
 def layers(count):
@@ -120,7 +123,7 @@ def test_refining_never_leaves_a_metal_too_clear_for_its_stencil(index):
     """A finer grid shortens the stencil, within which the G of an opaque layer must die."""
     resolution = planned(*glass(True, [wavy()], indices=(1, index)), tol=1e-2)
     for digits in range(2, 10):
-        settings, resolution = resolution._settings, resolution.refined()
+        settings, resolution = settings_of(resolution._plan.runs[0]), resolution.refined()
         phase = index * 2 * np.pi / 0.8 / (settings.counts[0] * settings.subdivision)
         assert phase.imag * settings.opaque_cut > digits * np.log(10) if settings.opaque[1] else abs(phase) < 2.4
 
@@ -177,8 +180,43 @@ def test_the_program_does_not_grow_with_the_layers_and_memory_is_as_predicted():
         problem = layers(count)
         resolution = planned(*problem)
         program = jax.jit(lambda *problem: qp.solve(*problem, resolution, interior=False)).lower(*problem)
-        return program, policy_for(1e-4, interior=False).bytes_for(resolution, problem[0])
+        return program, policy_for(1e-4, interior=False).bytes_for(resolution._plan)
 
     (few, few_bytes), (many, many_bytes) = lowered(100), lowered(200)
     assert many.as_text().count("\n") < 1.02 * few.as_text().count("\n")
     assert many.compile().memory_analysis().temp_size_in_bytes < many_bytes < 1.3 * few_bytes
+
+
+def test_a_stale_resolution_raises_or_is_not_valid():
+    build = lambda h, w: glass(True, [qp.shapes.sinusoid(h)], wavelength=w, polar_deg=20, polarization="p")
+    resolution = qp.choose_resolution(*build(0.05, 1.55))
+    with pytest.raises(qp.AccuracyError, match="At this resolution .* no digit"):
+        qp.solve(*build(0.5, 0.4), resolution)
+    estimate = float(qp.solve(*build(0.15, 1.0), resolution).error_estimate)
+    assert 1e-6 < estimate < 1e-2 and qp.solve(*build(0.15, 1.0), resolution, tol=2 * estimate).valid
+    with pytest.raises(qp.AccuracyError, match="At this resolution .* above tol"):
+        qp.solve(*build(0.15, 1.0), resolution, tol=estimate / 2)
+
+    traced = jax.jit(lambda h, w: qp.solve(*build(h, w), resolution).reflectance)
+    assert np.isnan(traced(0.5, 0.4)) and np.isfinite(traced(0.15, 1.0))
+
+
+def test_a_traced_solve_that_misses_an_explicit_tolerance_is_not_valid():
+    resolution = qp.choose_resolution(*FLAT)
+    valid = lambda tol: jax.jit(lambda problem: qp.solve(*problem, resolution, tol=tol).valid)(FLAT)
+    assert valid(1e-10) and not valid(1e-16)
+
+
+def test_a_compiled_resolution_that_is_good_enough_is_used_again():
+    problem = lambda wavelength: glass(False, [wavy(0.07)], wavelength=wavelength, indices=(1, 1.4))
+    fine = qp.choose_resolution(*problem(0.8), tol=1e-4)
+    assert qp.solve(*problem(0.9), tol=1e-3).resolution._plan == fine._plan
+    assert policy_for(1e-3).reused([problem(0.3)]) is None and policy_for(1e-9).reused([problem(0.8)]) is None
+
+
+def test_a_limit_on_the_address_space_counts_as_memory():
+    code = """import resource, psutil
+from qpjax._accuracy.memory import address_bytes
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**9, -1))
+print(address_bytes())"""
+    assert float(subprocess.check_output([sys.executable, "-c", code])) == pytest.approx(1e9, rel=0.1)

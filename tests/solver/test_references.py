@@ -15,7 +15,7 @@ import pytest
 from references import CASES, amplitude_error, number, problem
 
 import qpjax as qp
-from qpjax._solution import assemble
+from qpjax._solver.plan import Plan
 
 TOL = 1e-5
 WITHOUT_INTERIOR = ["paper_table_I3", "thin_conformal", "soft_backing", "pec_backing_s"]
@@ -49,7 +49,7 @@ def test_amplitudes_are_within_the_estimate(name):
 @pytest.mark.parametrize("name", ["thin_conformal", "pec_backing_s"])
 def test_faces_eliminated_one_by_one_give_the_same_answer(name, monkeypatch):
     """That is how many faces are solved without the interior."""
-    monkeypatch.setattr(assemble, "is_streamed", lambda *_: True)
+    monkeypatch.setattr(Plan, "is_streamed", lambda *_: True)
     case = CASES[name]
     solution = qp.solve(*problem(case), qp.choose_resolution(*problem(case), tol=1e-3, interior=False), interior=False)
     assert solution._steps == 0

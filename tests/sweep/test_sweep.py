@@ -10,7 +10,6 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -183,7 +182,8 @@ def test_a_point_that_never_converges_fails_alone(stuck):
 def test_like_points_share_a_resolution_unless_their_sizes_are_far_apart():
     def resolutions(wavelengths):
         jobs = build_all(ridges, as_axes({"wavelength": wavelengths}), 1e-4).jobs
-        return list(map(planner.Planner(policy_for(1e-4), pytest.fail).first(jobs).get, jobs))
+        groups = planner.Planner(policy_for(1e-4), pytest.fail).first(jobs)
+        return [next(group.refinement.resolution for group in groups if job in group.jobs) for job in jobs]
 
     assert len(set(resolutions(np.linspace(0.5, 1.5, 21)))) == 1
     small, large = resolutions([0.8, 0.002])
@@ -191,11 +191,12 @@ def test_like_points_share_a_resolution_unless_their_sizes_are_far_apart():
 
 
 def test_a_point_that_fails_from_a_shared_start_is_tried_from_its_own():
-    (job,) = build_all(ridges, as_axes({}), 1e-4).jobs
+    jobs = build_all(ridges, as_axes({"polar_deg": [0, 9]}), 1e-4).jobs
     plans = planner.Planner(policy_for(1e-4), pytest.fail)
-    own = plans.first([job])[job]
-    job.tried += [(replace(own, _plan=replace(own._plan, slope=8.0)), 1.0)] * 3
-    assert plans.next([job]) == {job: own}
+    (group,) = plans.first(jobs)
+    for _ in range(3):
+        (group,) = plans.next(group, {jobs[1]: 1.0})
+    assert group.refinement.problems == [jobs[1].problem] and not group.refinement.estimates
 
 
 def test_failed_points_have_reasons_and_cost_no_other(reference):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from qpjax._accuracy.errors import warn
 from qpjax._problem.dispersion import Formula, Table
+from qpjax._problem.errors import warn
 
 _WAVELENGTHS_UM = (1e-9, 1e12)
 _LARGEST_VALUE = 1e12

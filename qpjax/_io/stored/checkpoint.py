@@ -7,9 +7,9 @@ from pathlib import Path
 
 import filelock
 
-from qpjax._accuracy.errors import warn
 from qpjax._io.atomic import atomic_path
 from qpjax._io.text import FilePath
+from qpjax._problem.errors import warn
 
 
 class CheckpointFile:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qpjax import __version__
 from qpjax._io.stored.envelope import Json
-from qpjax._solution.record import SIDES, Record
+from qpjax._solution.record import SIDE_NAMES, Record
 
 if TYPE_CHECKING:
     import xarray
@@ -24,7 +24,7 @@ _NUMBERS = ("reflectance", "transmittance", "error_estimate", "flux_error")
 _OPTICAL_NUMBERS = ("psi_deg", "delta_deg")
 _PER_ORDER = ("efficiency", "amplitude_real", "amplitude_imag")
 _TAKEN = {*INNER_DIMENSIONS, *_NUMBERS, *_OPTICAL_NUMBERS, "absorptance", "modes", "failed", "failure"}
-_TAKEN |= {f"{side}_{name}" for side in SIDES for name in _PER_ORDER}
+_TAKEN |= {f"{side}_{name}" for side in SIDE_NAMES for name in _PER_ORDER}
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # the inner dimensions, and an array with a row a point
 
@@ -53,12 +53,12 @@ def dataset_of(
     if (absorptance := _padded([row.get("absorptance", ()) for row in rows])).size:
         variables["absorptance"], coordinates["layer"] = (("layer",), absorptance), np.arange(absorptance.shape[1])
 
-    orders = [[0, 0], *itertools.chain(*(row[side]["orders"] for row in records.values() for side in SIDES))]
+    orders = [[0, 0], *itertools.chain(*(row[side]["orders"] for row in records.values() for side in SIDE_NAMES))]
     low, high = np.min(orders, axis=0), np.max(orders, axis=0)
     coordinates |= {name: np.arange(a, b + 1) for name, a, b in zip(ORDERS, low, high)}
     if is_optical:
         coordinates["component"] = ["x", "y", "z"]
-    for side in SIDES:
+    for side in SIDE_NAMES:
         found = _per_order([row.get(side) for row in rows], low, high, is_optical)
         variables |= {f"{side}_{name}": variable for name, variable in found.items()}
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from qpjax._accuracy.errors import warn
 from qpjax._io.stored.checkpoint import CheckpointFile
+from qpjax._problem.errors import warn
 
 FORMAT, VERSION = "qpjax.checkpoint", 2
 MAX_BYTES = 2**30

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from qpjax._accuracy.errors import warn
 from qpjax._io.surfaces.scan import Scan
+from qpjax._problem.errors import warn
 
 Points = Complex[np.ndarray, " rows"]  # x + i z
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from qpjax._accuracy.errors import warn
 from qpjax._io.surfaces.scan import Heights, Scan
 from qpjax._problem.arrays import Numbers
+from qpjax._problem.errors import warn
 from qpjax._problem.report import Report
 
 _BLENDED_SHARE = 0.1  # of the period, on each side of the seam

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 from jaxtyping import Int
 
-from qpjax._accuracy.errors import warn
 from qpjax._io.stored.envelope import PROFILE, is_stored, reading_stored, write_stored
 from qpjax._io.stored.records import Writer, built
 from qpjax._io.surfaces.corners import FEWEST_SAMPLES, Points, lists_corners, one_period
@@ -15,6 +14,7 @@ from qpjax._io.surfaces.scan import Scan, even_step, evenly_spaced
 from qpjax._io.text import FilePath
 from qpjax._numerics.trees import is_traced
 from qpjax._problem.arrays import as_positive
+from qpjax._problem.errors import warn
 from qpjax._problem.outlines import from_segment
 from qpjax._problem.profile import MOST_CORNERS, Profile
 from qpjax._problem.report import Report

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpjax._accuracy.errors import warn
 from qpjax._io.stored.envelope import SURFACE, is_stored, reading_stored
 from qpjax._io.stored.records import built
 from qpjax._io.surfaces.corners import FEWEST_SAMPLES, has_equal_steps, lists_corners
@@ -20,6 +19,7 @@ from qpjax._io.surfaces.scan import Scan, evenly_spaced, require_few_points
 from qpjax._io.surfaces.table import Columns, from_table
 from qpjax._io.tables.parse import Table, parse_table
 from qpjax._io.text import FilePath, checked_size, read_text
+from qpjax._problem.errors import warn
 from qpjax._problem.surface import Surface
 from qpjax._problem.units import METRES, find_length_unit, length_unit
 

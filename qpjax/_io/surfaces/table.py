@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from qpjax._accuracy.errors import warn
 from qpjax._io.surfaces import header
 from qpjax._io.surfaces.corners import lists_corners
 from qpjax._io.surfaces.scan import Heights, Scan, even_step, from_points
 from qpjax._io.tables.parse import Table
+from qpjax._problem.errors import warn
 from qpjax._problem.units import METRES, find_length_unit, is_scaled
 
 Columns = Sequence[int] | Literal["all"] | None

@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
 from qpjax._numerics.doubling import Generator
-from qpjax._solver.physics import Plane, cartesian, matrix_of, own_axes
+from qpjax._orders.physics import Plane, cartesian, matrix_of, own_axes
 
 _LEAST_KAPPA = 1e-6  # over the top wavenumber
 

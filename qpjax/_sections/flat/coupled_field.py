@@ -8,13 +8,12 @@ from jaxtyping import Array, Complex, Float, Int
 
 from qpjax._numerics import doubling
 from qpjax._numerics.linalg import inverse, matmul
-from qpjax._solution.fields.derivatives import Quantity
-from qpjax._solution.fields.places import waves_at
-from qpjax._solver.coupled import crystal_fields, to_cartesian
-from qpjax._solver.model import Model
-from qpjax._solver.physics import own_axes
-from qpjax._solver.sections.flat import admittances_of, generators_of
-from qpjax._solver.sections.joining import Traces
+from qpjax._orders.physics import own_axes
+from qpjax._sections.flat.coupled import crystal_fields, to_cartesian
+from qpjax._sections.flat.layers import admittances_of, generators_of
+from qpjax._sections.interface import Traces
+from qpjax._sections.model import Model
+from qpjax._sections.points import Quantity, waves_at
 
 
 def _states(model: Model, traces: Traces) -> Complex[Array, "2 faces modes 2 1"]:
@@ -45,7 +44,7 @@ def in_coupled_layers(
     layer: Int[Array, " points"],
 ) -> Complex[Array, "points cols"]:
     """Return the quantity, without Bloch's phase, and zero in other layers. Points at one height should be adjacent."""
-    layout, coupled, means = model.layout, np.array(model.layout.coupled), model.faces.mean
+    layout, coupled, means = model.layout, np.array(model.layout.coupled), model.levels
     generators, (u, w), readout = generators_of(model), _states(model, traces), _readout(model, quantity)
     admittances = admittances_of(model, generators)
     endless = doubling.half_space(generators[-1], admittances[-1]) if not layout.has_plain_bottom else 0
@@ -72,7 +71,7 @@ def in_coupled_layers(
         if quantity.gradient:
             lateral = 1j * model.plane.kappa[:, None] * field
             field = jnp.concatenate([lateral, matmul(readout[index], rise(here))], axis=-1)
-        phases = waves_at(fraction[None], model.cell.mesh.modes)[0]
+        phases = waves_at(fraction[None], model.cell.indices)[0]
         return state, (phases @ field.reshape(len(field), -1)) * is_inside
 
     is_inside = jnp.isin(layer, coupled)

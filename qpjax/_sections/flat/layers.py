@@ -17,14 +17,14 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from qpjax._bie.orders import Orders
 from qpjax._numerics import doubling
 from qpjax._numerics.doubling import Admittances, Generator
 from qpjax._numerics.linalg import inverse, matmul
 from qpjax._numerics.trees import pick
-from qpjax._solver.coupled import crystal_generator, solid_generator
-from qpjax._solver.model import Model
-from qpjax._solver.physics import Matrix
+from qpjax._orders.physics import Matrix
+from qpjax._orders.rayleigh import Orders
+from qpjax._sections.flat.coupled import crystal_generator, solid_generator
+from qpjax._sections.model import Model
 
 _ENDLESS = 1e8  # k times the depth of a half-space, beyond which rounding hides whether a wave grazes
 
@@ -113,7 +113,7 @@ def generators_of(model: Model, rounding: ArrayLike = 0.0) -> Generator:
 
 def admittances_of(model: Model, generators: Generator) -> Admittances:
     """Return the admittances in which the waves of each crystal or solid are counted."""
-    thickness = jnp.append(-jnp.diff(model.faces.mean), _ENDLESS / model.plane.top)
+    thickness = jnp.append(-jnp.diff(model.levels), _ENDLESS / model.plane.top)
     return doubling.admittances(generators, thickness[np.array(model.layout.coupled) - 1, None])
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.polynomial import chebyshev
 
-from qpjax._bie.panels.settings import Panel
 from qpjax._numerics import fourier
 from qpjax._numerics.trees import namespace
 from qpjax._problem.edges import NONE, Graph
 from qpjax._problem.outlines import Points, Shapes
+from qpjax._sections.ridges.settings import Panel
 
 MOST_POWER = 6
 

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from qpjax._accuracy.panels.sections import Sections
-from qpjax._accuracy.panels.survey import CornerSurvey
-from qpjax._bie.panels.geometry import Panels, curve_points, panels_of
-from qpjax._bie.panels.green import latest_time
-from qpjax._bie.panels.rules import FEWER
-from qpjax._bie.panels.settings import Panel
 from qpjax._numerics.series import chebyshev_fit, chebyshev_nodes
 from qpjax._numerics.trees import namespace, pick
 from qpjax._problem.edges import NONE, WALL
 from qpjax._problem.outlines import Shapes, from_segment
+from qpjax._sections.ridges.cost import matrix_bytes
+from qpjax._sections.ridges.geometry import Panels, curve_points, panels_of
+from qpjax._sections.ridges.green import latest_time
+from qpjax._sections.ridges.grouping import Grouping
+from qpjax._sections.ridges.rules import FEWER
+from qpjax._sections.ridges.settings import Panel
+from qpjax._sections.ridges.survey import CornerSurvey
+from qpjax._sections.survey import TooLarge
 
 _POWERS = (1, 2, 3, 4, 6)
 _NEAREST = 4  # vertices that each panel is judged by
@@ -34,9 +36,10 @@ class Demand(NamedTuple):
     """What the panels must resolve."""
 
     survey: CornerSurvey
-    sections: Sections
+    grouping: Grouping
     digits: int
     modes: float  # the largest kappa of the orders that link the sections
+    memory_limit: float
 
 
 class _Vertices(NamedTuple):
@@ -132,7 +135,7 @@ class _Judge:
         if curves.bend:
             turned = normals / speed
             errors += self._gauss_error(turned**3 * speed) * rate
-        heights = self.shapes.faces.harmonics.mean[list(self.demand.sections.plain)] / self.shapes.period
+        heights = self.shapes.faces.harmonics.mean[list(self.demand.grouping.plain)] / self.shapes.period
         clear = abs((curves.anchor[:, None] + offsets).imag[..., None] - heights).min(axis=(1, 2), initial=np.inf)
         is_long = speed.mean(axis=1) > np.maximum(4 * self.nodes / self.demand.modes, 6 * clear)
         is_long |= (np.ptp(offsets.real, axis=1) > _WIDEST) | (abs(np.angle(normals[:, 0] / normals[:, -1])) > 1.7)
@@ -146,13 +149,20 @@ def halves(panel: Panel, share: float = 0.5) -> list[Panel]:
     return [panel._replace(stop=cut), panel._replace(start=cut, power=1)]
 
 
+def _require_room(demand: Demand, nodes: float) -> None:
+    """Raise if the matrix on so many nodes could not be held. Each has a value and a flux, unless it is on a wall."""
+    if matrix_bytes(nodes) > demand.memory_limit:
+        raise TooLarge(2 * nodes, matrix_bytes(2 * nodes))
+
+
 def _first_panels(demand: Demand, nodes: int, is_dyadic: bool) -> list[Panel]:
     """Return about the longest panels that the waves allow. Those at the ends of an edge are shorter."""
     survey, used, panels = demand.survey, nodes - FEWER, []
     phase = 4 * used / e * 10 ** (-(demand.digits - 0.8) / (2 * used))
     lengths = np.max([abs(survey.graph.chords(survey.graph.vertices(one))) for one in survey.shapes], axis=0)
     counts = lengths * survey.travelling[_media(survey, np.arange(len(lengths)))].max(axis=1) / phase
-    for j, (edge, section, count) in enumerate(zip(survey.graph.edges, demand.sections.of_edges, counts)):
+    _require_room(demand, nodes * counts[np.array(demand.grouping.of_edges) != NONE].sum())
+    for j, (edge, section, count) in enumerate(zip(survey.graph.edges, demand.grouping.of_edges, counts)):
         whole = Panel(j, 0.0, 1.0, False, 1, section)
         if section == NONE:
             continue
@@ -193,7 +203,9 @@ def graded_panels(demand: Demand, nodes: int, is_shared: bool) -> tuple[Panel, .
         errors = {panel: parts.sum() for panel, parts in found.items()}
         if sum(errors.values()) <= allowed:
             break
-        worst = [panel for panel in found if errors[panel] >= max(max(errors.values()) / 30, allowed / len(found))]
+        least = max(max(errors.values()) / 30, allowed / len(found))
+        worst = [panel for panel in found if errors[panel] >= least]
+        _require_room(demand, nodes * (len(found) + len(worst)))
         new = judged([piece for panel in worst for piece in pieces(panel)])
-        found = {panel: parts for panel, parts in found.items() if panel not in set(worst)} | new
+        found = {panel: parts for panel, parts in found.items() if errors[panel] < least} | new
     return tuple(sorted(found))

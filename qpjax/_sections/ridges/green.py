@@ -19,21 +19,21 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from numpy.polynomial import polynomial
 
-from qpjax._bie.cell import Cell
-from qpjax._bie.orders import orders_in
-from qpjax._bie.panels.rules import gauss
 from qpjax._numerics.linalg import real_matmul, scaled
 from qpjax._numerics.series import chebyshev_basis, chebyshev_fit, chebyshev_nodes
 from qpjax._numerics.trees import namespace
 from qpjax._numerics.trigonometry import cis, cos_sin
+from qpjax._orders.rayleigh import orders_in
 from qpjax._problem.outlines import Points
+from qpjax._sections.ridges.rules import gauss
+from qpjax._sections.ridges.settings import Slice
 
 _GROWTH = 4.0  # the most that q^2 s may reach, since both parts grow as its exponential
 _PIECE = 0.25  # of the table, in the logarithm of the squared distance
 
 
 class Region(NamedTuple):
-    """One medium within one section. All but its wavenumber are scales, which carry no derivative."""
+    """One medium within one section."""
 
     wavenumber: Complex[Array, "*regions"]
     is_opaque: Bool[Array, "*regions"]
@@ -97,7 +97,7 @@ class ShortTimes(NamedTuple):
         return last / (4 * pi * self.latest) - self.square * value
 
 
-def short_times(cell: Cell, region: Region, split: Float[ArrayLike, ""]) -> ShortTimes:
+def short_times(cell: Slice, region: Region, split: Float[ArrayLike, ""]) -> ShortTimes:
     digits, square = cell.settings.digits, region.wavenumber**2 - cell.bloch[1] ** 2
     decay, fixed, terms = decay_of(digits), stop_gradient(square), digits + 1
     rate = jnp.sqrt(jnp.where(region.is_opaque, -fixed, 1))
@@ -155,7 +155,7 @@ class LongTimes(NamedTuple):
         return jnp.stack([value, slope - 1j * scaled(value, self.central * normals.real)]) * phases
 
 
-def long_times(cell: Cell, region: Region, latest: Float[Array, ""], count: int, degree: int) -> LongTimes:
+def long_times(cell: Slice, region: Region, latest: Float[Array, ""], count: int, degree: int) -> LongTimes:
     """Return the long times over the heights within `region.half` of its centre, with `count` orders to each side."""
     digits, central = cell.settings.digits, -jnp.round(stop_gradient(cell.bloch[0]) / (2 * pi))
     indices = central + np.arange(count + 1) * np.array([[1], [-1]])

@@ -1,61 +1,55 @@
 """Which faces take panels, and which of them are solved together.
 
-From the top down the *parts* of a stack are the rods of layer 0, face 0, the rods of layer 1, and so on. Parts that are
-well apart see each other through a few Rayleigh orders, and lie in different sections. A flat face takes panels only if
-a rod rests on it, or if something curved is so near that many orders would be needed.
+Parts of the stack that are well apart see each other through a few Rayleigh orders, and lie in different sections. A
+flat face or smooth ridges take panels only if a rod rests there, or if they are so near to what has panels that many
+orders would be needed.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from qpjax._accuracy.panels.survey import CornerSurvey
-from qpjax._bie.panels.geometry import curve_points
 from qpjax._problem.edges import NONE
 from qpjax._problem.outlines import Shapes
-from qpjax._solver.layout import Layout
+from qpjax._problem.parts import part_extents, part_gaps
+from qpjax._sections.layout import Layout, Sections
+from qpjax._sections.ridges.survey import CornerSurvey
 
 _NEAREST_FLAT = 1 / 8  # in margins
 _NEAREST_SECTION = 1 / 3
-_SHARES = np.arange(1024) / 1024
+_NEAREST_SMOOTH = 1.0
 
 
-class Sections(NamedTuple):
-    layers: tuple[tuple[int, int], ...]  # above and below each
-    of_edges: tuple[int, ...]  # the section of each edge; NONE for a flat face that takes no panels
+class Grouping(NamedTuple):
+    sections: Sections
+    of_edges: tuple[int, ...]  # the section of each edge; NONE for a face that takes no panels
     room: float  # the least height over which the waves from anything curved fade before they meet a plane
     plain: tuple[int, ...]  # the flat faces that take no panels
+    depth: float  # of the deepest section
+    crossed: float  # the least height to a face that varies along y
 
 
 def _part_of(shapes: Shapes, outline: int) -> int:
     return 2 * rod.layer if (rod := shapes.rod(outline)) else 2 * outline + 1
 
 
-def _extents(shapes: Shapes) -> Float[np.ndarray, "2 parts"]:
-    """Return the highest and the lowest point of each part."""
-    high, low = np.full((2, 2 * len(shapes.faces.orders) + 1), [[-np.inf], [np.inf]])
-    for outline in range(shapes.outlines):
-        corners, part = shapes.corners(outline), _part_of(shapes, outline)
-        heights = (curve_points(shapes, outline, _SHARES) if corners is None else corners).imag
-        high[part], low[part] = max(high[part], heights.max()), min(low[part], heights.min())
-    return np.stack([high, low])
-
-
-def sections_of(survey: CornerSurvey, layout: Layout, margin: float) -> Sections:
-    high, low = np.array([_extents(shapes) for shapes in survey.shapes]).swapaxes(0, 1)
-    parts, faces = np.arange(high.shape[1]), np.arange(layout.faces)
-    gaps = (low[:, :, None] - high[:, None]).min(axis=0)  # from each part down to each other
-    gaps = np.where(parts[:, None] < parts, gaps, gaps.T)
-    is_curved = np.isin(parts, 2 * np.array(layout.rods, int))
-    is_curved[1::2] = layout.is_curved | np.isin(faces, survey.graph.floors)
-    distances, has_panels = gaps[:, is_curved].min(axis=1), is_curved.copy()
-    may_have_panels = ~np.isin(faces, layout.coupled) & ~np.isin(faces + 1, layout.coupled)
-    has_panels[1::2] |= may_have_panels & (distances[1::2] < _NEAREST_FLAT * margin)
-    plain = np.flatnonzero(~has_panels[1::2])
+def grouping_of(survey: CornerSurvey, layout: Layout, margin: float) -> Grouping:
+    gaps = np.min([part_gaps(one.faces, one.inclusions) / one.period for one in survey.shapes], axis=0)
+    shapes, faces = survey.shapes[0], np.arange(layout.faces)
+    has_panels = np.isin(np.arange(len(gaps)), [2 * rod.layer for rod in shapes.inclusions])
+    has_panels[1::2] = np.array(shapes.faces.has_profile) | np.isin(faces, survey.graph.floors)
+    is_smooth = np.array(shapes.faces.is_curved) & ~has_panels[1::2]
+    for _ in faces[is_smooth]:
+        is_near = gaps[1::2, has_panels].min(axis=1) < _NEAREST_SMOOTH * margin
+        has_panels[1::2] |= is_smooth & ~shapes.faces.varies_along_y & is_near
+    distances, is_left = gaps[1::2, has_panels].min(axis=1), is_smooth & ~has_panels[1::2]
+    may_have_panels = ~is_smooth & ~np.isin(faces, layout.coupled) & ~np.isin(faces + 1, layout.coupled)
+    has_panels[1::2] |= may_have_panels & (distances < _NEAREST_FLAT * margin)
+    plain = np.flatnonzero(~has_panels[1::2] & ~is_smooth)
 
     groups: list[list[int]] = []
-    rooms = [margin, *distances[2 * plain + 1]]
+    to_smooth = gaps[1::2][is_left][:, has_panels].min(axis=1)
+    rooms = [margin, *distances[plain], *(to_smooth / 2)]
     for part in np.flatnonzero(has_panels).tolist():
         last = groups[-1][-1] if groups else -3
         gap = gaps[:part, part:][has_panels[:part]][:, has_panels[part:]].min(initial=np.inf)
@@ -67,9 +61,12 @@ def sections_of(survey: CornerSurvey, layout: Layout, margin: float) -> Sections
             rooms += [gap / 2] * is_next
     section = {part: j for j, group in enumerate(groups) for part in group}
     owners = (_part_of(survey.shapes[0], edge.outline) for edge in survey.graph.edges)
-    return Sections(
-        layers=tuple((group[0] // 2, (group[-1] + 1) // 2) for group in groups),
+    high, low = part_extents(shapes.faces, shapes.inclusions) / shapes.period
+    return Grouping(
+        sections=tuple((group[0] // 2, (group[-1] + 1) // 2) for group in groups),
         of_edges=tuple(section.get(part, NONE) for part in owners),
         room=float(min(rooms)),
         plain=tuple(plain.tolist()),
+        depth=float(max(high[group].max() - low[group].min() for group in groups)),
+        crossed=float(to_smooth[shapes.faces.varies_along_y[is_left]].min(initial=np.inf)),
     )

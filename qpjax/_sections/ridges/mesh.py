@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from qpjax._bie.panels.settings import Panel, PanelSettings
 from qpjax._problem.edges import WALL, Graph
+from qpjax._sections.ridges.settings import Panel, PanelSettings
 
 _WORTH_COMPILING = 0.7  # a second batch of regions is compiled if it leaves less than this share of the work
 

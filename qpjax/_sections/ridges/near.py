@@ -13,9 +13,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from qpjax._bie.panels.geometry import Panels, ellipse, unmapped
 from qpjax._numerics.trees import namespace, pick
 from qpjax._problem.outlines import Points
+from qpjax._sections.ridges.geometry import Panels, ellipse, unmapped
 
 _GRADING = 4
 _LEAST_DISTANCE = 1e-15  # in t

@@ -18,17 +18,16 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from qpjax._bie.cell import Cell
-from qpjax._bie.orders import orders_in
-from qpjax._bie.panels.geometry import Panels
-from qpjax._bie.panels.green import Region, ShortTimes, long_times, short_times
-from qpjax._bie.panels.near import Targets, near_rule, offsets_from
-from qpjax._bie.panels.rules import FEWER, PanelRules, legendre_basis
-from qpjax._bie.panels.settings import PanelSettings
 from qpjax._numerics.linalg import scaled
 from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
+from qpjax._orders.rayleigh import orders_in
 from qpjax._problem.outlines import Points, from_segment
+from qpjax._sections.ridges.geometry import Panels
+from qpjax._sections.ridges.green import Region, ShortTimes, long_times, short_times
+from qpjax._sections.ridges.near import Targets, near_rule, offsets_from
+from qpjax._sections.ridges.rules import FEWER, PanelRules, legendre_basis
+from qpjax._sections.ridges.settings import PanelSettings, Slice
 
 UP_AND_DOWN = np.array([1.0, -1.0])
 
@@ -47,23 +46,23 @@ class Potentials(NamedTuple):
     arriving: Complex[Array, "*regions targets 2 modes"]  # the waves from above and from below
 
 
-def arriving_waves(cell: Cell, region: Region, points: Points) -> tuple[Complex[Array, "... 2 modes"], Array]:
+def arriving_waves(cell: Slice, region: Region, points: Points) -> tuple[Complex[Array, "... 2 modes"], Array]:
     """Return how each order that arrives from above or below varies with the height, and its derivative by that."""
     outward = UP_AND_DOWN[:, None] * (points.imag[..., None, None] - region.centre)
-    values, slopes = orders_in(cell, region.wavenumber, cell.mesh.modes).channels(
+    values, slopes = orders_in(cell, region.wavenumber, cell.indices).channels(
         outward, region.crests[:, None], region.reach
     )
     return values[0], UP_AND_DOWN[:, None] * slopes[0]
 
 
 def _moments(
-    cell: Cell, region: Region, rules: PanelRules, panels: Panels
+    cell: Slice, region: Region, rules: PanelRules, panels: Panels
 ) -> Complex[Array, "2 orders panels sources"]:
     """Return the integrals of G and of N.grad' G over each leaving wave."""
     offsets, normals = pick(panels, np.s_[:, None]).at(rules.finer)
-    points, kappa = panels.anchor[:, None] + offsets, cell.kappa(cell.mesh.modes)[:, 0]
+    points, kappa = panels.anchor[:, None] + offsets, cell.kappa(cell.indices)[:, 0]
     (value, slope), normals = arriving_waves(cell, region, points), normals[..., None, None]
-    gamma = orders_in(cell, region.wavenumber, cell.mesh.modes).gamma(region.reach)
+    gamma = orders_in(cell, region.wavenumber, cell.indices).gamma(region.reach)
     kernels = jnp.stack([value, scaled(slope, normals.imag) - 1j * scaled(value, normals.real * kappa)])
     kernels *= cis(-points.real[..., None, None] * kappa) * (0.5j / gamma)
     parts = (jnp.einsum("kpfdm,fs->kdmps", part, rules.finer_weights) for part in (kernels.real, kernels.imag))
@@ -76,7 +75,7 @@ def _short_kernels(short: ShortTimes, offsets: Points, normals: Points) -> Compl
 
 
 def _integrals(
-    cell: Cell,
+    cell: Slice,
     settings: PanelSettings,
     rules: PanelRules,
     region: Region,
@@ -116,7 +115,7 @@ def _depths(panels: Panels, signs: Array, offsets: Points, rate: Float[Array, ""
 
 
 def potentials_of(
-    cell: Cell,
+    cell: Slice,
     settings: PanelSettings,
     rules: PanelRules,
     region: Region,
@@ -153,6 +152,6 @@ def potentials_of(
     )
     single, double = (scaled(jnp.concatenate([folded(a), b]), 1.0 * signs[:, None]) for a, b in zip(integrals, moments))
     half = jnp.eye(len(double), width * count).reshape(-1, width, count) / 2
-    points, kappa = targets.anchor + targets.offset, cell.kappa(cell.mesh.modes)[:, 0]
+    points, kappa = targets.anchor + targets.offset, cell.kappa(cell.indices)[:, 0]
     arriving = arriving_waves(cell, region, points)[0] * cis(points.real[:, None, None] * kappa)
     return Potentials(half - double[..., :count], single, folded(arriving))

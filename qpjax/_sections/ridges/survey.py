@@ -1,20 +1,19 @@
 """What makes ridges with corners hard: their wavenumbers, and how singular each corner is. Lengths are in periods."""
 
-from collections.abc import Sequence
+import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from qpjax._accuracy.levels import level
-from qpjax._numerics.trees import to_numpy
-from qpjax._problem.corners import checked_graph, wedges_in
+from qpjax._numerics.levels import level
+from qpjax._problem.corners import graph_in, graph_rules, needs_s_only, wedges_in
 from qpjax._problem.edges import WALL, Graph
 from qpjax._problem.outlines import Shapes
-from qpjax._problem.stack import Stack
-from qpjax._problem.wave import PlaneWave
+from qpjax._problem.rules import enforce
 from qpjax._problem.wedges import exponents_of
+from qpjax._sections.survey import Problems, Scope
 
 
 class CornerSurvey(NamedTuple):
@@ -27,7 +26,9 @@ class CornerSurvey(NamedTuple):
     squares: Complex[np.ndarray, "problems media"]  # q^2
     bloch: float  # the size of kx
     exponents: Float[np.ndarray, " vertices"]
-    coupling: float  # between Ey and Hy across an edge, from 0 to 1
+    along: Float[np.ndarray, " problems"]  # the size of ky
+    coupling: float  # between Ey and Hy across an edge. It passes 1 where q does 0.
+    is_s_only: bool
 
     def rounded(self, ratio: float) -> "CornerSurvey":
         """Return a harder survey, from among a few, so that like problems get the same panels."""
@@ -48,24 +49,29 @@ def _coupling(graph: Graph, k: Complex[np.ndarray, " media"], ky: float) -> floa
     return float((abs(ky * (first - second)) / np.sqrt(abs(diagonal) + 1e-300 * scale)).max(initial=0))
 
 
-def corner_survey(problems: Sequence[tuple[Stack, PlaneWave]], ratios: Sequence[float]) -> CornerSurvey:
-    """Return the survey of problems that have one structure, at these ratios of their frequencies."""
-    graph, shapes, squares, blochs, exponents, couplings = checked_graph(problems[0][0]), {}, [], [], [], [0.0]
-    assert graph
-    for index, (stack, wave) in enumerate(to_numpy(list(problems))):
-        if index and checked_graph(stack) != graph:
+def corner_survey(problems: Problems, scope: Scope, slices: tuple[int, ...]) -> CornerSurvey:
+    """Return the survey of concrete problems that have one structure."""
+    graph, shapes, squares, blochs, exponents = graph_in(problems[0][0]), {}, [], [], []
+    is_s_only = scope == Scope() and any(needs_s_only(*problem) for problem in problems)
+    alongs, couplings = [], [0.0]
+    for index, (stack, wave) in enumerate(problems):
+        if index and graph_in(stack) != graph:
             raise ValueError(
                 f"The rods of stack {index} touch the faces or each other in another way than those of the first, so "
                 "they cannot share a resolution. Choose one for each kind."
             )
+        enforce(graph_rules(stack, graph, wave if is_s_only else None))
         shapes[b"".join(leaf.tobytes() for leaf in jax.tree.leaves(stack._shapes))] = stack._shapes
-        k = np.append(stack.wavenumbers, stack._rod_media.wavenumbers if stack.inclusions else []) * stack.period
-        lateral = (stack.wavenumbers[wave._source].real * stack.period) * np.sin(wave.polar_rad)
-        kx, ky = lateral * np.cos(wave.azimuth_rad), lateral * np.sin(wave.azimuth_rad)
-        squares += [(k * ratio) ** 2 - ky**2 for ratio in ratios]
-        couplings += [_coupling(graph, k * ratio, float(ky)) for ratio in ratios if stack.is_optical]
-        exponents.append(exponents_of(wedges_in(stack, graph)) if any(graph.spokes) else np.ones(len(graph.floors)))
-        blochs.append(abs(float(kx)))
+        (period, _), (_, breadth) = np.asarray(stack.lattice)
+        k = np.append(stack.wavenumbers, stack._rod_media.wavenumbers if stack.inclusions else []) * period
+        lateral = (stack.wavenumbers[wave._source].real * period) * np.sin(wave.polar_rad)
+        for ratio, n in itertools.product(scope.ratios, slices):
+            alongs.append(abs(float(lateral * np.sin(wave.azimuth_rad) + 2 * np.pi * n * period / breadth)))
+            squares.append((k * ratio) ** 2 - alongs[-1] ** 2)
+            couplings += [_coupling(graph, k * ratio, alongs[-1])] if stack.is_optical else []
+        has_vertex = any(graph.spokes)
+        exponents.append(exponents_of(wedges_in(stack, graph, is_s_only)) if has_vertex else np.ones(len(graph.floors)))
+        blochs.append(abs(float(lateral * np.cos(wave.azimuth_rad))))
     q = np.sqrt(np.array(squares))
     q = abs(q.real) + 1j * abs(q.imag)
     travelling = np.sqrt(np.maximum((q**2).real, 0)) * np.exp(-q.imag / 20)
@@ -77,5 +83,7 @@ def corner_survey(problems: Sequence[tuple[Stack, PlaneWave]], ratios: Sequence[
         squares=np.array(squares),
         bloch=max(blochs),
         exponents=np.min(exponents, axis=0),
+        along=np.array(alongs),
         coupling=max(couplings),
+        is_s_only=is_s_only,
     )

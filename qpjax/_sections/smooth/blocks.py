@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._bie.cell import Cell
-from qpjax._bie.mesh import pairs
-from qpjax._bie.orders import Orders, orders_in
-from qpjax._bie.relief import relief_of
-from qpjax._bie.sides import Side
-from qpjax._bie.stencil import Weights, by_offset_of
 from qpjax._numerics.linalg import matmul
 from qpjax._numerics.series import cosine_sums
+from qpjax._numerics.spectra import pairs
 from qpjax._numerics.trees import pick
+from qpjax._orders.rayleigh import Orders, orders_in
+from qpjax._sections.smooth.grid import Grid
+from qpjax._sections.smooth.relief import relief_of
+from qpjax._sections.smooth.sides import Side
+from qpjax._sections.smooth.stencil import Weights, by_offset_of
 
 _CHUNK = 20_000  # pairs of nodes in work at once
 
@@ -74,7 +74,7 @@ def strides_for(counts: tuple[int, int], modes: Int[np.ndarray, "modes 2"]) -> t
 
 
 def curved_block(
-    cell: Cell,
+    cell: Grid,
     target: Side,
     source: Side,
     table: Complex[Array, "waves first second"],
@@ -83,7 +83,7 @@ def curved_block(
     strides: tuple[int, int],
 ) -> Block:
     """Return the block on some modes. Every node is a source, and the targets lie `strides` nodes apart."""
-    counts, (step_x, step_y) = cell.mesh.counts, strides
+    counts, (step_x, step_y) = cell.counts, strides
     at_target, at_source = (
         relief._replace(height=relief.height + (side.face.mean - target.centre))
         for side in (target, source)

@@ -1,18 +1,16 @@
 """The time and the memory that a solve should take. Times are fitted to two cores of a server's CPU."""
 
-from math import log10, pi
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from qpjax._bie.mesh import nominal_lattice
-from qpjax._bie.panels.mesh import panel_mesh_of
-from qpjax._bie.panels.settings import PanelSettings
-from qpjax._bie.rules import Pairing, pairings_in, stencil_radius
-from qpjax._bie.settings import Coupling, Settings
+from qpjax._sections.interface import Cost
+from qpjax._sections.smooth.rules import Pairing, pairings_in, stencil_radius
+from qpjax._sections.smooth.settings import Coupling, Settings
 
 _COMPLEX = 16  # bytes
-_KEPT_FREELY = 3e8  # bytes; a solve that needs less keeps all its faces in memory, even without the interior
+_COMPILING = 3.0  # seconds, for sound without the block LU
 
 
 class Workload(NamedTuple):
@@ -25,32 +23,11 @@ class Workload(NamedTuple):
 
 
 def _modes_within(settings: Settings, radius: float) -> float:
-    return modes_within(settings.shape, len(settings.basis), radius)
-
-
-def modes_within(shape: tuple[float, float], rank: int, radius: float) -> float:
-    """Return about how many coupled orders lie within a radius, without listing them."""
-    lattice = nominal_lattice(shape)
-    along = 2 * radius * np.linalg.norm(lattice[0]) + 1
-    return float((1, along, max(along, pi * radius**2 * abs(np.linalg.det(lattice))))[rank])
+    return replace(settings.orders, radius=radius).rough_count
 
 
 def unknowns_per_face(settings: Settings, work: Workload, radius: float) -> int:
     return round(2 * work.parts * _modes_within(settings, radius))
-
-
-def unknowns_in(settings: Settings, work: Workload) -> int:
-    if settings.panels:
-        return min(work.parts, 2) * panel_mesh_of(settings.panels).slots * settings.panels.nodes
-    return work.curved * unknowns_per_face(settings, work, settings.modes)
-
-
-def _panel_sizes(settings: Settings, panels: PanelSettings, work: Workload) -> tuple[float, float, float, float]:
-    """Return the pairs of nodes, the pairs of a node and a term of a series, and the size and number of the LUs."""
-    widths = np.array([batch.panels.shape[1] for batch in panel_mesh_of(panels).batches for _ in batch.regions])
-    nodes, blocks = widths * float(panels.nodes), 1 if panels.is_coupled else min(work.parts, 2)
-    terms = 16 * settings.modes + 2 * panels.near * panels.rule + panels.orders * panels.degree
-    return (nodes**2).sum(), nodes.sum() * terms, unknowns_in(settings, work) / blocks, blocks
 
 
 def _stencils(settings: Settings, work: Workload) -> tuple[float, float]:
@@ -70,8 +47,7 @@ def _stencils(settings: Settings, work: Workload) -> tuple[float, float]:
     return min(weights * share, 2 * (2 * radius + 1) ** 2 + 400), nodes * share
 
 
-def steps_for(settings: Settings, work: Workload) -> float:
-    digits = -log10(settings.residual)
+def steps_for(settings: Settings, work: Workload, digits: float) -> float:
     if settings.factored >= settings.modes:
         return 2
     if settings.factored:
@@ -91,31 +67,18 @@ def _factoring_seconds(settings: Settings, work: Workload, radius: float) -> flo
     return float(work.curved * (pairs + algebra))
 
 
-def seconds_for(settings: Settings, work: Workload) -> float:
+def seconds_for(settings: Settings, work: Workload, digits: float) -> float:
     """Return the time for one incident wave, without the estimate of its error and without compiling."""
-    if not work.curved:
-        return 0.0
-    if panels := settings.panels:
-        pairs, terms, size, blocks = _panel_sizes(settings, panels, work)
-        algebra = blocks * size**2 * (4e-11 * size + 2e-8 * work.excitations)
-        return float(pairs * (1.5e-7 + 4e-10 * panels.orders * panels.degree) + 5e-8 * terms + algebra + 0.01)
     (weights, rule), nodes = _stencils(settings, work), 2 * work.curved * np.prod(settings.counts)
     step = nodes * work.parts * (4e-8 * settings.degree + 3e-9 * weights) + 1e-4 * work.curved
     assembly = nodes * (rule * (3e-8 + 2e-10 * weights) + 2e-7 * settings.waves)
     factoring = _factoring_seconds(settings, work, settings.factored) if settings.factored else 0
-    return float(assembly + factoring + work.excitations * (steps_for(settings, work) + 2) * step)
+    return float(assembly + factoring + work.excitations * (steps_for(settings, work, digits) + 2) * step)
 
 
 def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> float:
     """Return the memory with this many faces in work at once, and a block LU on the modes out to `radius`."""
     modes, parts, nodes = _modes_within(settings, settings.modes), work.parts, np.prod(settings.counts)
-    spans = (40 * parts + 16 * (work.excitations - 1)) * modes * parts * (len(settings.opaque) + 2)
-    spans += 6 * (work.excitations * (work.excitations > 1)) ** 2 * parts
-    if not work.curved:
-        return _COMPLEX * spans
-    if settings.panels:
-        pairs, terms, size, blocks = _panel_sizes(settings, settings.panels, work)
-        return float(_COMPLEX * (spans + 14 * pairs + 6 * terms + (3 * blocks + 2) * size**2))
     (weights, rule), size = _stencils(settings, work), unknowns_per_face(settings, work, radius) * (radius > 0)
     side = nodes * (6 * weights + (8 + 2 * parts) * settings.degree + 20 * parts)
     assembly = nodes * (3 * weights + 2 * rule + 14 * settings.waves + 12 * parts * settings.degree) + 3e6
@@ -123,19 +86,16 @@ def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> flo
         size**2 * (faces * (3 + 4 * _overlaps(settings)) + 12 * (1 + _overlaps(settings))) + 20 * nodes * size / parts
     )
     krylov = faces * 2 * parts * modes * (settings.vectors + 40 * parts)
-    return float(_COMPLEX * (spans + 2 * faces * side + assembly + factors + krylov))
+    return float(_COMPLEX * (2 * faces * side + assembly + factors + krylov))
 
 
-def is_streamed(settings: Settings, work: Workload, interior: bool) -> bool:
-    """Return whether the faces are eliminated one by one and then forgotten, which saves memory if they are many."""
-    if interior or work.curved < 2 or work.excitations > 1 or settings.panels:
-        return False
-    kept = _bytes(settings, work, work.curved, settings.factored)
-    return kept > max(_KEPT_FREELY, _bytes(settings, work, 1, settings.modes))
-
-
-def bytes_for(settings: Settings, work: Workload, interior: bool) -> float:
-    """Return a bound, in practice, on the arrays that a forward solve holds at once."""
-    if is_streamed(settings, work, interior):
-        return _bytes(settings, work, 1, settings.modes)
-    return _bytes(settings, work, work.curved, settings.factored)
+def cost_of(settings: Settings, work: Workload, digits: float) -> Cost:
+    """Return the cost, if GMRES must gain so many `digits`."""
+    kept, can_stream = _bytes(settings, work, work.curved, settings.factored), work.curved > 1 and work.excitations == 1
+    return Cost(
+        unknowns=work.curved * unknowns_per_face(settings, work, settings.modes),
+        seconds=seconds_for(settings, work, digits),
+        bytes=kept,
+        compiling=_COMPILING * (work.parts**0.4 + 0.7 * bool(settings.factored)),
+        streamed_bytes=_bytes(settings, work, 1, settings.modes) if can_stream else np.inf,
+    )

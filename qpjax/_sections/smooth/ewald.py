@@ -16,14 +16,15 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from qpjax._bie.cell import Cell, combine
-from qpjax._bie.kernels import green
-from qpjax._bie.mesh import fft_orders, square_of
-from qpjax._bie.orders import orders_in
+from qpjax._numerics.kernels import green
+from qpjax._numerics.spectra import fft_orders, square_of
+from qpjax._orders.cell import combine
+from qpjax._orders.rayleigh import orders_in
+from qpjax._sections.smooth.grid import Grid
 
 
 def far_table(
-    cell: Cell,
+    cell: Grid,
     wavenumber: Complex[Array, ""],
     distances: Float[Array, " distances"],
     reach: Float[Array, ""],
@@ -35,7 +36,7 @@ def far_table(
     The nodes up to `cut` quadrature steps away along each axis are left out, so the sum is smooth in the height.
     `reach` says which orders graze. `split` scales the time that parts short from long, and changes only the error.
     """
-    k, counts, digits = wavenumber, cell.mesh.counts, cell.settings.digits
+    k, counts, digits = wavenumber, cell.counts, cell.settings.digits
     radius = max(ceil(1.5 * digits + 4), cut)
     patch = square_of(radius)
     lateral = (combine(patch, cell.steps) ** 2).sum(axis=1)
@@ -52,7 +53,7 @@ def far_table(
     spreads = jnp.exp(-lateral / (4 * s[:, None])) / (4 * pi * s[:, None])
     left_out = green(k, lateral + distances[:, None] ** 2)[0] * (abs(patch).max(axis=1) <= cut)
     nearby = (cell.weight * (heat @ spreads - left_out)).reshape(-1, 2 * radius + 1, 2 * radius + 1)
-    divisions, offsets = cell.settings.subdivision * cell.mesh.divisions, np.arange(-radius, radius + 1)[:, None]
+    divisions, offsets = cell.settings.subdivision * cell.divisions, np.arange(-radius, radius + 1)[:, None]
     first, second = (
         jnp.exp(1j * offsets * (cell.steps[axis] @ cell.bloch + 2 * pi * along / divisions[axis]))
         for axis, along in enumerate([orders[:, 0, 0], orders[0, :, 1]])

@@ -9,29 +9,28 @@ The same transforms give each side's *leaving* waves, and take in the *arriving*
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from qpjax._bie.cell import Cell, from_spectrum, to_spectrum
-from qpjax._bie.mesh import fft_orders
-from qpjax._bie.orders import orders_in
-from qpjax._bie.relief import Modal, Nodal, Relief, relief_of
-from qpjax._bie.rules import Pairing, Rules, pairings_in
-from qpjax._bie.settings import Coupling, Settings
-from qpjax._bie.sides import Side, table_of, weights_of
-from qpjax._bie.stencil import Columns, Packed, by_column, near_sum, packed
 from qpjax._numerics.linalg import real_matmul, scaled
 from qpjax._numerics.series import chebyshev_basis, chebyshev_nodes
+from qpjax._numerics.spectra import fft_orders, from_spectrum, to_spectrum
 from qpjax._numerics.trees import pick
+from qpjax._orders.rayleigh import orders_in
+from qpjax._sections.smooth.grid import Grid
+from qpjax._sections.smooth.relief import Modal, Nodal, Relief, relief_of
+from qpjax._sections.smooth.rules import Pairing, Rules, pairings_in
+from qpjax._sections.smooth.settings import Coupling, Settings
+from qpjax._sections.smooth.sides import Side, table_of, weights_of
+from qpjax._sections.smooth.stencil import Columns, Packed, by_column, near_sum, packed
 
 Traces = Complex[Array, "sides parts 2 modes"]  # u, and N.grad u
 Amplitudes = Complex[Array, "sides parts modes"]
 Spectra = Complex[Array, "degree ... first second"]
-Extra = TypeVar("Extra")
 
 _BY_DEGREE = ("polynomials", "slopes", "arriving", "sine")
 
@@ -79,22 +78,22 @@ class Expansion(NamedTuple):
     grazes: Bool[Array, " modes"]
 
 
-def expansion_of(cell: Cell, fit: Float[Array | np.ndarray, "degree degree"], side: Side) -> Expansion:
+def expansion_of(cell: Grid, fit: Float[Array | np.ndarray, "degree degree"], side: Side) -> Expansion:
     """Return the expansion. `fit` takes values at the Chebyshev nodes to coefficients."""
-    counts, degree = cell.mesh.counts, cell.settings.degree
+    counts, degree = cell.counts, cell.settings.degree
     relief, orders = relief_of(cell, side.face, counts), orders_in(cell, side.wavenumber, fft_orders(counts))
     value, slope = chebyshev_basis((relief.height + (side.face.mean - side.centre)) / side.half, degree)
     heights = side.sign * side.half * chebyshev_nodes(degree)[:, None, None]
     arriving, sine = (real_matmul(fit, values) for values in orders.channels(heights, side.crest, side.reach)[0])
-    on_modes = orders_in(cell, side.wavenumber, cell.mesh.modes)
+    on_modes = orders_in(cell, side.wavenumber, cell.indices)
     return Expansion(
         relief, value, slope / side.half, arriving, sine, 0.5j / on_modes.gamma(side.reach), on_modes.grazes(side.reach)
     )
 
 
-def _against_channels(cell: Cell, expansion: Expansion, spectra: Spectra) -> tuple[Modal, Modal]:
+def _against_channels(cell: Grid, expansion: Expansion, spectra: Spectra) -> tuple[Modal, Modal]:
     sums = ((channel * spectra).sum(axis=0) for channel in (expansion.arriving, expansion.sine))
-    first, second = (from_spectrum(part, cell.mesh.modes) * (1 / np.prod(cell.mesh.counts)) for part in sums)
+    first, second = (from_spectrum(part, cell.indices) * (1 / np.prod(cell.counts)) for part in sums)
     return first, second
 
 
@@ -103,7 +102,7 @@ def _spectra(expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> Spectra:
     return jnp.fft.fft2(monopoles * expansion.polynomials + dipoles * expansion.slopes)
 
 
-def moments_of(cell: Cell, expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> tuple[Modal, Modal]:
+def moments_of(cell: Grid, expansion: Expansion, monopoles: Nodal, dipoles: Nodal) -> tuple[Modal, Modal]:
     """Return the moments of one side's sources, given as a list of fields, against each order's two channels."""
     expansion = expansion._replace(**{name: getattr(expansion, name)[:, None] for name in _BY_DEGREE})
     return _against_channels(cell, expansion, _spectra(expansion, monopoles, dipoles))
@@ -113,7 +112,7 @@ def moments_of(cell: Cell, expansion: Expansion, monopoles: Nodal, dipoles: Noda
 @dataclass(frozen=True)
 class Potentials:
     neighbours: Neighbours = field(metadata={"static": True})
-    cell: Cell
+    cell: Grid
     sides: Side
     expansions: Expansion  # with axes for the sides and the parts after any for the degree
     tables: tuple[Float[Array, "waves sides 1 first second"], ...]  # real and imaginary part
@@ -129,13 +128,13 @@ class Potentials:
         """
         return replace(self, near={}, columns={pairing: by_column(weights) for pairing, weights in self.near.items()})
 
-    def apply(self, traces: Traces, link: Callable[[Amplitudes], tuple[Amplitudes, Extra]]) -> tuple[Traces, Extra]:
+    def apply(self, traces: Traces, link: Callable[[Amplitudes], Amplitudes]) -> tuple[Traces, Amplitudes]:
         """Return what Green's identity leaves over on each side: zero, if these are the traces of a field.
 
         That is half the traces, less their potentials and the arriving waves. `link` gives the arriving waves from
-        the leaving ones, along with anything else, which is passed on.
+        the leaving ones, which are returned too.
         """
-        cell, modes, counts, expansions = self.cell, self.cell.mesh.modes, self.cell.mesh.counts, self.expansions
+        cell, modes, counts, expansions = self.cell, self.cell.indices, self.cell.counts, self.expansions
         signs, neighbours = self.sides.sign[:, None, None], self.neighbours
         sources = expansions.relief.sources(cell, signs * traces[:, :, 0], -signs * traces[:, :, 1], modes)
         spectra = _spectra(expansions, *sources)
@@ -143,7 +142,7 @@ class Potentials:
             spectra += spectra[:, np.array(neighbours.partners)] * self.sides.overlaps[:, None, None, None]
         moments = _against_channels(cell, expansions, spectra)
         leaving = expansions.strength * moments[0]
-        arriving, extra = link(leaving)
+        arriving = link(leaving)
         # A grazing order's source has a part of low rank, which the table lacks.
         arriving += jnp.where(expansions.grazes, leaving, 0) - moments[1] / 2
         arriving, sine = (to_spectrum(part * np.prod(counts), modes, counts) for part in (arriving, -moments[0] / 2))
@@ -156,7 +155,7 @@ class Potentials:
             else:
                 shares = near_sum(self.columns[pairing], *pick(sources, neighbours.sources(pairing)))
                 fields = [total.at[np.array(targets)].add(share) for total, share in zip(fields, shares)]
-        return traces / 2 - jnp.stack(expansions.relief.traces(cell, fields[0], fields[1], modes), axis=2), extra
+        return traces / 2 - jnp.stack(expansions.relief.traces(cell, fields[0], fields[1], modes), axis=2), leaving
 
     def _convolved(self, spectra: Spectra) -> Spectra:
         """Return the spectra times K. All is in real numbers, which XLA multiplies several times as fast."""
@@ -170,7 +169,7 @@ class Potentials:
         )
 
 
-def potentials_of(cell: Cell, rules: Rules, sides: Side, neighbours: Neighbours) -> Potentials:
+def potentials_of(cell: Grid, rules: Rules, sides: Side, neighbours: Neighbours) -> Potentials:
     def near_of(pairing: Pairing, targets: tuple[int, ...]) -> Packed:
         pairs = pick(sides, np.array(targets)), pick(sides, neighbours.sources(pairing))
         return packed(lambda index: weights_of(cell, rules, pairing, *pick(pairs, index)), len(targets))

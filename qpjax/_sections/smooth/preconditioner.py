@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._bie.blocks import curved_block, flat_block, strides_for
-from qpjax._bie.orders import Orders, orders_in
-from qpjax._bie.relief import relief_of
-from qpjax._bie.rules import Pairing
-from qpjax._bie.stencil import Weights, of_side
 from qpjax._numerics.block_lu import BlockRow, Factor, factorize, substitute
 from qpjax._numerics.trees import pick
-from qpjax._solver.model import Model
-from qpjax._solver.physics import Frame
-from qpjax._solver.sections.smooth.equations import Equations, Unknowns, frame_of, junctions_of
-from qpjax._solver.sections.smooth.rows import block_row
+from qpjax._orders.physics import flat_frame
+from qpjax._orders.rayleigh import Orders, orders_in
+from qpjax._sections.interface import Links
+from qpjax._sections.smooth.blocks import curved_block, flat_block, strides_for
+from qpjax._sections.smooth.equations import Equations, Unknowns, frame_of
+from qpjax._sections.smooth.geometry import Geometry
+from qpjax._sections.smooth.relief import relief_of
+from qpjax._sections.smooth.rows import block_row
+from qpjax._sections.smooth.rules import Pairing
+from qpjax._sections.smooth.stencil import Weights, of_side
 
 _DAMPING = 0.8  # of the flat stack's links: it has lossless guided modes, which the true stack need not have
 
@@ -28,21 +29,21 @@ def _two_sides(face: Int[Array, ""]) -> Int[Array, "2"]:
     return 2 * face + np.arange(2)
 
 
-def _flat_row(model: Model, orders: Orders, kappa: Array, links: Array, face: Int[Array, ""]) -> BlockRow:
+def _flat_row(geometry: Geometry, orders: Orders, kappa: Array, links: Array, face: Int[Array, ""]) -> BlockRow:
     """Return a face's row for one order. `orders` holds that order in the layer of each side."""
-    index, neighbours = _two_sides(face), model.layout.neighbours(model.cell.settings)
-    sides, blocks = pick(model.sides, index), partial(jax.vmap(flat_block), orders=pick(orders, index))
+    index, neighbours = _two_sides(face), geometry.neighbours
+    sides, blocks = pick(geometry.sides, index), partial(jax.vmap(flat_block), orders=pick(orders, index))
     across = None
     if neighbours.has_partner.any():
-        across = blocks(sides, pick(model.sides, jnp.array(neighbours.partners)[index])).potentials
+        across = blocks(sides, pick(geometry.sides, jnp.array(neighbours.partners)[index])).potentials
         across = jnp.where(sides.overlaps.reshape(2, 1, 1, 1, 1), across, 0)
-    frame = Frame(kappa[:, None], 0.0, 0.0, jnp.asarray, jnp.asarray)
-    junction = pick(junctions_of(model), face)
-    return block_row(model.layout.physics, frame, junction, blocks(sides, sides), across, _DAMPING * links[index])
+    frame = flat_frame(kappa[None])
+    junction = pick(geometry.junctions, face)
+    return block_row(geometry.physics, frame, junction, blocks(sides, sides), across, _DAMPING * links[index])
 
 
 def curved_row(
-    model: Model,
+    geometry: Geometry,
     links: Complex[Array, "sides 2 parts parts modes"],
     modes: Int[np.ndarray, "modes 2"],
     strides: tuple[int, int],
@@ -50,27 +51,27 @@ def curved_row(
     face: Int[Array, ""],
 ) -> BlockRow:
     """Return a face's row on some modes. `kernels_of` gives a side's table and stencils."""
-    cell, index, neighbours = model.cell, _two_sides(face), model.layout.neighbours(model.cell.settings)
+    cell, index, neighbours = geometry.cell, _two_sides(face), geometry.neighbours
 
     def blocks(index: Int[Array, ""]) -> tuple:
-        side, (table, near) = pick(model.sides, index), kernels_of(index)
+        side, (table, near) = pick(geometry.sides, index), kernels_of(index)
         own = curved_block(
             cell, side, side, table, [w for pairing, w in near.items() if pairing.is_own], modes, strides
         )
         if not neighbours.has_partner.any():
             return own, None
-        partner = pick(model.sides, jnp.array(neighbours.partners)[index])
+        partner = pick(geometry.sides, jnp.array(neighbours.partners)[index])
         across = curved_block(
             cell, side, partner, table, [w for pairing, w in near.items() if not pairing.is_own], modes, strides
         )
         return own, jnp.where(side.overlaps, across.potentials, 0)
 
-    frame = frame_of(cell, relief_of(cell, pick(model.sides, index[0]).face, cell.mesh.counts), modes)
-    junction, (own, across) = pick(junctions_of(model), face), jax.lax.map(blocks, index)
-    return block_row(model.layout.physics, frame, junction, own, across, links[index, ..., : len(modes)])
+    frame = frame_of(cell, relief_of(cell, pick(geometry.sides, index[0]).face, cell.counts), modes)
+    junction, (own, across) = pick(geometry.junctions, face), jax.lax.map(blocks, index)
+    return block_row(geometry.physics, frame, junction, own, across, links[index, ..., : len(modes)])
 
 
-class Preconditioner(NamedTuple):
+class BlockPreconditioner(NamedTuple):
     curved: Factor | None
     flat: Factor | None  # with a first axis for the modes
     scales: Float[Array, "faces 1 2 modes"]  # of the unknowns, so that an error in any of them counts alike
@@ -88,34 +89,24 @@ class Preconditioner(NamedTuple):
         return jnp.concatenate([part.reshape(faces, parts, 2, -1) for part in found], axis=-1) * self.scales
 
 
-def scales_of(model: Model) -> Float[Array, "faces 1 2 modes"]:
-    """Return 1 for each value, and for each flux the size of the plane wave that it stands for."""
-    layers = model.layout.beside[model.layout.curved]
-    rates = jnp.sqrt((model.plane.kappa**2).sum(axis=1) + jnp.abs(model.wavenumbers[layers, None]) ** 2)
-    flux = (jnp.abs(model.densities[layers, None]) / rates).max(axis=1)
-    return jnp.stack([jnp.ones_like(flux), flux], axis=1)[:, None]
-
-
-def preconditioner_of(equations: Equations) -> Preconditioner:
+def preconditioner_of(equations: Equations, links: Links) -> BlockPreconditioner:
     """Return the preconditioner of equations whose grid is not shifted. They must carry no derivative."""
-    model, links, potentials = equations.model, equations.spans.of_sides(equations.model.layout), equations.potentials
-    cell, faces = model.cell, len(model.layout.curved)
-    low = cell.mesh.orders_within(cell.settings.factored) if cell.settings.factored else cell.mesh.modes[:0]
-    high, curved, flat = cell.mesh.modes[len(low) :], None, None
+    geometry, potentials = equations.geometry, equations.potentials
+    cell, faces = geometry.cell, len(geometry.faces)
+    low = cell.modes.within(cell.settings.factored) if cell.settings.factored else cell.indices[:0]
+    high, curved, flat = cell.indices[len(low) :], None, None
 
     def kernels_of(side: Int[Array, ""]) -> tuple[Array, dict]:
         near = {}
         for pairing, targets in potentials.neighbours.targets:
             is_target = np.array(targets) == side
-            near[pairing] = of_side(potentials.near[pairing], jnp.argmax(is_target), cell.mesh.counts) * is_target.any()
+            near[pairing] = of_side(potentials.near[pairing], jnp.argmax(is_target), cell.counts) * is_target.any()
         return jax.lax.complex(*pick(potentials.tables, np.s_[:, side, 0])), near
 
     if len(low):
-        curved = factorize(
-            partial(curved_row, model, links, low, strides_for(cell.mesh.counts, low), kernels_of), faces
-        )
+        curved = factorize(partial(curved_row, geometry, links, low, strides_for(cell.counts, low), kernels_of), faces)
     if len(high):
-        orders = orders_in(cell, model.wavenumbers[model.layout.side_layers, None], high[:, None, None])
-        each = jax.vmap(lambda *order: factorize(partial(_flat_row, model, *order), faces), (0, 0, -2))
-        flat = each(orders, cell.kappa(high), links[..., len(low) :, None])
-    return Preconditioner(curved, flat, scales_of(model))
+        orders = orders_in(cell, geometry.sides.wavenumber[:, None], high[:, None, None])
+        each = jax.vmap(lambda *order: factorize(partial(_flat_row, geometry, *order), faces), (0, 0, -2))
+        flat = each(orders, cell.kappa(high), links[..., len(low) : len(cell.modes), None])
+    return BlockPreconditioner(curved, flat, geometry.scales)

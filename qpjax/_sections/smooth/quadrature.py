@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from qpjax._bie.lattice_sums import lattice_sum
-from qpjax._bie.mesh import square_of
-from qpjax._bie.settings import PolarRule, ZetaRule
+from qpjax._numerics.lattice_sums import lattice_sum
 from qpjax._numerics.series import chebyshev_nodes
+from qpjax._numerics.spectra import square_of
+from qpjax._sections.smooth.settings import PolarRule, ZetaRule
 
 _INNER_RING = 1e-3  # of the first Gauss radius: where a hypersingular kernel's strength is sampled
 

@@ -15,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._bie.cell import Cell, combine, to_modes, to_nodes, to_spectrum
 from qpjax._numerics import fourier
+from qpjax._numerics.spectra import to_modes, to_nodes, to_spectrum
+from qpjax._orders.cell import combine
+from qpjax._sections.smooth.grid import Grid
 
 Nodal = Complex[Array, "... first second"]
 Modal = Complex[Array, "... modes"]
@@ -29,7 +31,7 @@ class Face(NamedTuple):
     coefficients: Complex[Array, "*faces harmonics"]
 
 
-def spectrum_of(cell: Cell, face: Face, counts: tuple[int, int]) -> Complex[Array, "*faces first second"]:
+def spectrum_of(cell: Grid, face: Face, counts: tuple[int, int]) -> Complex[Array, "*faces first second"]:
     """Return the FFT of g - mean over a grid."""
     harmonics, halves = cell.orders, face.coefficients * (np.prod(counts) / 2)
     return to_spectrum(jnp.concatenate([halves, halves.conj()], axis=-1), np.vstack([harmonics, -harmonics]), counts)
@@ -48,14 +50,14 @@ class Relief(NamedTuple):
         """|N|^2."""
         return 1 + self.slope_x**2 + self.slope_y**2
 
-    def sources(self, cell: Cell, tau: Modal, sigma: Modal, modes: Int[np.ndarray, "modes 2"]) -> tuple[Nodal, Nodal]:
+    def sources(self, cell: Grid, tau: Modal, sigma: Modal, modes: Int[np.ndarray, "modes 2"]) -> tuple[Nodal, Nodal]:
         """Return the monopoles and the dipoles of two densities."""
         x, y = 1j * cell.kappa(modes).T
         sigma, tau, tau_x, tau_y = to_nodes(jnp.stack([sigma, tau, x * tau, y * tau]), modes, self.height.shape[-2:])
         return sigma + self.laplacian * tau + self.slope_x * tau_x + self.slope_y * tau_y, self.metric * tau
 
     def traces(
-        self, cell: Cell, value: Nodal, rise: Nodal, modes: Int[np.ndarray, "modes 2"], sign: int = 1
+        self, cell: Grid, value: Nodal, rise: Nodal, modes: Int[np.ndarray, "modes 2"], sign: int = 1
     ) -> tuple[Modal, Modal]:
         """Return the modes of u and of N.grad u, from u and du/dz on the face.
 
@@ -68,7 +70,7 @@ class Relief(NamedTuple):
         return value, flux - x * along_x - y * along_y
 
 
-def relief_of(cell: Cell, face: Face, counts: tuple[int, int]) -> Relief:
+def relief_of(cell: Grid, face: Face, counts: tuple[int, int]) -> Relief:
     waves = combine(cell.orders, cell.reciprocal)
     terms = [*fourier.with_slopes(face.coefficients, waves), -(waves**2).sum(axis=1) * face.coefficients]
     return Relief(*fourier.sample(cell.orders, jnp.stack(terms), *fourier.grid(counts)))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qpjax._bie.blocks import Block
 from qpjax._numerics.block_lu import BlockRow
 from qpjax._numerics.linalg import matmul
-from qpjax._solver.physics import Frame, Physics
-from qpjax._solver.sections.smooth.equations import Junction
+from qpjax._orders.physics import Frame, Physics
+from qpjax._sections.smooth.blocks import Block
+from qpjax._sections.smooth.geometry import Junction
 
 
 def _each_part(matrix: Complex[Array, "rows ..."], parts: int) -> Complex[Array, "parts rows parts ..."]:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qpjax._bie.quadrature import Nodes, joined, polar_nodes, trapezoid_nodes, window_radius, zeta_nodes
-from qpjax._bie.settings import Coupling, Settings
-from qpjax._bie.stencil import Stencil, stencil_of
 from qpjax._numerics.series import CosineFit, chebyshev_fit, chebyshev_nodes, cosine_fit, cosine_rates
+from qpjax._sections.smooth.quadrature import Nodes, joined, polar_nodes, trapezoid_nodes, window_radius, zeta_nodes
+from qpjax._sections.smooth.settings import Coupling, Settings
+from qpjax._sections.smooth.stencil import Stencil, stencil_of
 
 
 class Pairing(IntEnum):

@@ -1,63 +1,160 @@
-"""The stages of a solve with smooth faces.
+"""Smooth faces as the solver sees them: a `Section`, and its `Operator`."""
 
-Each is a compiled program. The second polarisation and the coarser solve differ from the first solve only in data, so
-they run the same programs. Under a user's `jit` the stages are inlined, and those that nothing reads are dropped.
-"""
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
-from functools import partial
-
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int
 
-from qpjax._bie.rules import Rules, rules_of
-from qpjax._numerics.derivatives import differentiated_as
 from qpjax._numerics.programs import Effort, program
-from qpjax._numerics.trees import constant, is_traced, to_numpy
-from qpjax._solver.model import Model
-from qpjax._solver.sections.curved import EXACT, ROUNDING, Answers, Start, Task, for_each, mixed
-from qpjax._solver.sections.joining import spans_of
-from qpjax._solver.sections.smooth.equations import Equations, potentials_for
-from qpjax._solver.sections.smooth.iterate import iterate
-from qpjax._solver.sections.smooth.preconditioner import Preconditioner, preconditioner_of
-from qpjax._solver.sections.smooth.streaming import stream
+from qpjax._orders.cell import Cell
+from qpjax._orders.modes import on_basis
+from qpjax._orders.physics import SIDES
+from qpjax._orders.rayleigh import Orders, orders_in
+from qpjax._problem.stack import Stack
+from qpjax._sections.interface import Heights, Links, Operator, Preconditioner, Response, Section, SideWaves, States
+from qpjax._sections.layout import Run
+from qpjax._sections.model import Model
+from qpjax._sections.points import Probe, Quantity, Query, Share, Shortfall, is_under
+from qpjax._sections.smooth.coarser import coarser_modes
+from qpjax._sections.smooth.equations import Equations, Unknowns, potentials_for
+from qpjax._sections.smooth.field.error import shortfall_of
+from qpjax._sections.smooth.field.evaluate import smooth_share
+from qpjax._sections.smooth.field.places import reliefs_at
+from qpjax._sections.smooth.field.rule import rule_of
+from qpjax._sections.smooth.geometry import Geometry, Junction, extremes_of, sides_of
+from qpjax._sections.smooth.grid import Grid
+from qpjax._sections.smooth.potentials import Traces
+from qpjax._sections.smooth.preconditioner import preconditioner_of
+from qpjax._sections.smooth.relief import Face
+from qpjax._sections.smooth.rules import Rules, rules_of
+from qpjax._sections.smooth.scales import Scales
+from qpjax._sections.smooth.settings import Settings
+from qpjax._sections.smooth.streaming import stream
 
-_TIGHTER = 0.1  # the coarser solve's residual over the first's, so that it shows what GMRES left
+_UNRESOLVED = 2.4  # a wave that gains this phase in a quadrature step is beyond the zeta series
 
 _flat_preconditioner, _block_lu = (program(effort)(preconditioner_of) for effort in (Effort.LOW, Effort.MEDIUM))
 
 
-def solve_smooth(task: Task, start: Start, is_streamed: bool) -> Answers:
-    if not is_streamed:
-        return _by_gmres(start, task)
-    return differentiated_as(partial(_by_gmres, start))(_by_streaming)(task) if is_traced(task) else _by_streaming(task)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SmoothFaces(Geometry, Section):
+    """The unknowns are the modes of each face's value and flux, and the *inside* is those traces without the scales."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.faces), self.physics.parts, 2, len(self.cell.modes)
+
+    @property
+    def vectors(self) -> int:
+        return self.cell.settings.vectors
+
+    def _orders(self, cell: Cell) -> Orders:
+        return orders_in(cell, self.sides.wavenumber[:, None], cell.indices)
+
+    def heights(self, cell: Cell) -> Heights:
+        """An order that grazes is measured from the centre of the face's slab, and any other from its crest."""
+        sides, crests = self.sides, self.sides.sign * self.sides.crest
+        waves = sides.centre[:, None] + jnp.where(self._orders(cell).grazes(sides.reach[:, None]), 0, crests[:, None])
+        return Heights(waves, sides.centre + crests, self.extremes[::-1].T.ravel())
+
+    def states(self, model: Model) -> States:
+        gamma = self._orders(model.cell).gamma(self.sides.reach[:, None])
+        slopes = gamma * (SIDES[:, None] * np.tile(SIDES, len(self.faces)))[..., None]
+        u, v = self.physics.state(model.plane, self.junctions.densities.reshape(-1, 1), slopes)
+        return States(u, v, ~self.sides.overlaps)
+
+    def _rules(self, is_coarse: bool) -> tuple[Rules, Bool[Array | np.ndarray, " modes"]]:
+        rules = rules_of(self.cell.settings, self.neighbours.pairings, is_coarse)
+        return rules, self.kept if is_coarse else np.ones(len(self.cell.modes), bool)
+
+    def operator(self, is_coarse: bool) -> "SmoothOperator":
+        rules, kept = self._rules(is_coarse)
+        return SmoothOperator(self, *potentials_for(self, rules), kept)
+
+    def streamed(self, links: Links, is_coarse: bool, excitations: tuple[Array, ...]) -> list[tuple[SideWaves, Traces]]:
+        rules, kept = self._rules(is_coarse)
+        return stream(self, rules, links, excitations, kept)
+
+    def outer_ring(self, cell: Cell) -> Bool[Array, " modes"]:
+        return jnp.pad(~self.kept, (0, len(cell.modes) - len(self.kept)), constant_values=True)
+
+    def unresolved(self) -> Float[Array, ""]:
+        phases = self.sides.wavenumber * jnp.sqrt(self.cell.weight)
+        reaching = jnp.exp(-phases.imag * (self.cell.settings.opaque_cut + 1))
+        return jnp.where(self.sides.is_opaque, reaching, jnp.where(jnp.abs(phases) > _UNRESOLVED, np.inf, 0)).max()
+
+    def roughness(self, inside: Traces) -> Float[Array, ""]:
+        settings, x = self.cell.settings, inside[:, :, 0]
+        is_last = self.cell.modes.radii > settings.modes - settings.ring
+        energy = (x.real**2 + x.imag**2).sum(axis=1)
+        return ((energy * is_last).sum(axis=1) / jnp.maximum(energy.sum(axis=1), 1)).max()
+
+    def depths(self, cell: Cell, points: Float[Array, "points 3"]) -> Int[Array, " points"]:
+        return 2 * is_under(points, points[:, 2:] - reliefs_at(self, points)[0]).sum(axis=1)
+
+    def planes(self, model: Model, inside: Traces) -> None:
+        return None
+
+    def field(self, plan: Scales, model: Model, inside: Traces, query: Query, quantity: Quantity) -> Share:
+        return smooth_share(self, inside, query, rule_of(plan, self.cell.settings), quantity)
+
+    def field_error(self, plan: Scales, probe: Probe) -> Shortfall:
+        return shortfall_of(self, plan.slope, probe)
 
 
-def _rules(model: Model, is_coarse: bool) -> Rules:
-    return rules_of(model.cell.settings, model.layout.neighbours(model.cell.settings).pairings, is_coarse)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SmoothOperator(Equations, Operator):
+    geometry: SmoothFaces
+    kept: Bool[Array | np.ndarray, " modes"]
+    effort: ClassVar[Effort] = Effort.FULL
+
+    @property
+    def section(self) -> SmoothFaces:
+        return self.geometry
+
+    @property
+    def is_used(self) -> Bool[Array, " modes"]:
+        return jnp.asarray(self.kept)
+
+    def preconditioner(self, links: Links, finer: Preconditioner | None) -> Preconditioner:
+        return finer or (_block_lu if self.geometry.cell.settings.factored else _flat_preconditioner)(self, links)
+
+    def prepared(self, links: Links) -> "SmoothOperator":
+        return replace(self, potentials=self.potentials.unpacked())
+
+    def residual(self, links: Links, x: Unknowns, incoming: SideWaves) -> tuple[Unknowns, Response]:
+        own, traces = x.shape[-1], x * (1 / self.geometry.scales)
+        rows, leaving = self.rows(links[..., :own], traces, incoming[..., :own])
+        return rows, Response(jnp.pad(leaving, [(0, 0), (0, 0), (0, incoming.shape[-1] - own)]), traces)
+
+    def crossings(self, inside: Traces) -> Traces:
+        faces, crossings = self.geometry.faces, self.geometry.run.layout.crossings
+        if np.array_equal(faces, crossings):
+            return inside
+        places = np.minimum(np.searchsorted(faces, crossings), len(faces) - 1)
+        return inside[places] * (faces[places] == crossings)[:, None, None, None]
 
 
-def equations_of(model: Model, is_coarse: bool) -> Equations:
-    spans = spans_of(model, ROUNDING if is_coarse else EXACT)
-    return Equations(model, spans, *potentials_for(model, _rules(model, is_coarse)))
-
-
-def preconditioner_for(equations: Equations) -> Preconditioner:
-    return (_block_lu if equations.model.cell.settings.factored else _flat_preconditioner)(constant(equations))
-
-
-def _by_gmres(start: Start, task: Task) -> Answers:
-    model, excitations, mixture, kept, tol = constant(task)
-    equations = equations_of(task.model, False)
-    preconditioner, every = preconditioner_for(equations), np.ones(len(kept), bool)
-    fine = [for_each(iterate, (equations, preconditioner, every, tol), *pair) for pair in zip(task.excitations, start)]
-    del equations  # before the coarser ones take as much memory again
-    check = mixed(mixture, [(one, found.unknowns) for one, found in zip(excitations, fine)])
-    return Answers(
-        fine, for_each(iterate, (equations_of(model, True), preconditioner, kept, _TIGHTER * to_numpy(tol)), *check)
+def smooth_faces(run: Run, settings: Settings, model: Model, stack: Stack) -> SmoothFaces:
+    layout, series, own = model.layout, stack._faces.harmonics, np.array([top for top, _ in run.sections])
+    harmonics = tuple(map(tuple, on_basis(series.orders, settings.basis).tolist()))
+    settings = settings if model.mirror > 0 else settings.turned_over()
+    cell = Grid(**vars(model.cell), settings=settings, harmonics=harmonics).with_settings(settings)
+    faces = Face(
+        model.levels[own], jnp.asarray(series.coefficients)[:: model.mirror][own] * (model.mirror / model.unit)
     )
-
-
-def _by_streaming(task: Task) -> Answers:
-    model, excitations, mixture, kept, _ = task
-    check = (mixed(mixture, list(excitations)),) * len(excitations)  # the same shapes, and so the same program
-    coarse = stream(model, _rules(model, True), ROUNDING, check, kept)[0]
-    return Answers(stream(model, _rules(model, False), EXACT, excitations, np.ones(len(kept), bool)), coarse)
+    extremes = extremes_of(cell, faces)
+    return SmoothFaces(
+        run=run,
+        cell=cell,
+        sides=sides_of(run, cell, faces, extremes, model.wavenumbers),
+        junctions=Junction(model.densities[layout.beside[own]], jnp.asarray(layout.is_wall[own])),
+        extremes=extremes,
+        kept=coarser_modes(*stop_gradient((cell, faces, model.wavenumbers))),
+    )

@@ -3,10 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
-from qpjax._bie.panels.settings import PanelSettings
-from qpjax._problem.edges import Graph
-
-Order = tuple[int, int]
+from qpjax._orders.modes import Modes, Order
 
 CLEAR_STEPS = 3  # faces with this many grid steps of clear height between them couple as APART, whatever was planned
 
@@ -42,17 +39,12 @@ class PolarRule:
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that fixes an array's shape or a branch of the solver. The defaults serve flat faces.
+    """Everything that fixes an array's shape or a branch. Radii are in harmonics, as for `Modes`."""
 
-    The solver works on the smallest cell that the faces share, scaled so that its corners lie
-    sqrt(1/2) from its centre. A radius counts harmonics of that unit: radius r is |kappa| = 2 pi r.
-    """
-
-    basis: tuple[Order, ...]  # the orders that generate all coupled ones: none if flat, one for ridges
-    shape: tuple[float, float]  # roughly the second lattice vector, if the first is (1, 0)
+    basis: tuple[Order, ...]  # as in `Modes`
+    shape: tuple[float, float]
     couplings: tuple[Coupling, ...]  # one a layer
     opaque: tuple[bool, ...]  # one a layer: G dies within a few steps, so nothing else is summed
-    channels: int = 1  # orders that may be open in an incoherent layer
     digits: int = 14  # that each part aims at
     modes: float = 0.0  # radius of the Fourier modes that carry the traces
     ring: float = 0.0  # the least width of those that the estimate of the error takes away
@@ -68,13 +60,10 @@ class Settings:
     polar: PolarRule | None = None
     factored: float = 0.0  # radius of the modes whose block LU is the preconditioner; the rest see a flat stack
     vectors: int = 0  # in the basis of GMRES
-    residual: float = 0.0  # at which GMRES stops
-    panels: PanelSettings | None = None  # for ridges with corners, which have no grid
 
     @property
-    def graph(self) -> Graph | None:
-        return self.panels.graph if self.panels else None
+    def orders(self) -> Modes:
+        return Modes(self.basis, self.shape, self.modes)
 
     def turned_over(self) -> "Settings":
-        panels = self.panels and self.panels.turned_over(len(self.opaque) - 1)
-        return replace(self, couplings=self.couplings[::-1], opaque=self.opaque[::-1], panels=panels)
+        return replace(self, couplings=self.couplings[::-1], opaque=self.opaque[::-1])

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from qpjax._bie.cell import Cell
-from qpjax._bie.ewald import far_table
-from qpjax._bie.relief import Face, spectrum_of
-from qpjax._bie.rules import Pairing, Rules
-from qpjax._bie.stencil import Weights, near_weights
 from qpjax._numerics import fourier
 from qpjax._numerics.series import CosineFit, cosine_samples
+from qpjax._sections.smooth.ewald import far_table
+from qpjax._sections.smooth.grid import Grid
+from qpjax._sections.smooth.relief import Face, spectrum_of
+from qpjax._sections.smooth.rules import Pairing, Rules
+from qpjax._sections.smooth.stencil import Weights, near_weights
 
 
 class Side(NamedTuple):
@@ -29,7 +29,7 @@ class Side(NamedTuple):
 
 
 def table_of(
-    cell: Cell, fit: CosineFit, side: Side, split: Float[ArrayLike, ""] = 1.0
+    cell: Grid, fit: CosineFit, side: Side, split: Float[ArrayLike, ""] = 1.0
 ) -> Complex[Array, "waves first second"]:
     """Return the far table as a sum of cosines in (z - z') / (the slab's thickness). An opaque layer has none."""
     distances, settings = 2 * side.half * cosine_samples(cell.settings.waves), cell.settings
@@ -37,11 +37,11 @@ def table_of(
     return fit(far_table(cell, k, distances, side.reach, settings.cut, split)) * ~side.is_opaque
 
 
-def weights_of(cell: Cell, rules: Rules, pairing: Pairing, target: Side, source: Side) -> Weights:
+def weights_of(cell: Grid, rules: Rules, pairing: Pairing, target: Side, source: Side) -> Weights:
     """Return the stencil's weights, for sources on one side and targets on the same or on that across the layer."""
-    spectrum, gap = spectrum_of(cell, source.face, cell.mesh.counts), None
+    spectrum, gap = spectrum_of(cell, source.face, cell.counts), None
     if not pairing.is_own:
         difference = Face(*(a - b for a, b in zip(target.face, source.face)))
-        gap = difference.mean + fourier.sample(cell.orders, difference.coefficients, *fourier.grid(cell.mesh.counts))
+        gap = difference.mean + fourier.sample(cell.orders, difference.coefficients, *fourier.grid(cell.counts))
     weights = near_weights(cell, rules.stencils[pairing], target.wavenumber, spectrum, gap)
     return weights if pairing.is_own else weights * target.overlaps

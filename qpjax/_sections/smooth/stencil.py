@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from qpjax._bie.cell import Cell, combine
-from qpjax._bie.kernels import smooth_parts, vertical_kernels
-from qpjax._bie.mesh import fft_orders
-from qpjax._bie.quadrature import Nodes
-from qpjax._bie.settings import Settings
+from qpjax._numerics.kernels import smooth_parts, vertical_kernels
 from qpjax._numerics.linalg import real_matmul
+from qpjax._numerics.spectra import fft_orders
+from qpjax._orders.cell import combine
+from qpjax._sections.smooth.grid import Grid
+from qpjax._sections.smooth.quadrature import Nodes
+from qpjax._sections.smooth.settings import Settings
 
 Weights = Complex[Array, "rows cols 3 first second"]
 Packed = Complex[Array, "cols 3 rows sides*first*second"]
@@ -74,17 +75,17 @@ def stencil_of(nodes: Nodes, settings: Settings, radius: int, used: int) -> Sten
     return Stencil(nodes.offsets, nodes.is_odd, spread * nodes.weights)
 
 
-def _rises(cell: Cell, spectrum: Complex[Array, "first second"], offsets: Float[Array, "nodes 2"]) -> Array:
+def _rises(cell: Grid, spectrum: Complex[Array, "first second"], offsets: Float[Array, "nodes 2"]) -> Array:
     """Return g(x + offset) - g(x) at each target x. It keeps its relative accuracy as the offset shrinks."""
-    counts = cell.mesh.counts
-    orders = fft_orders(counts)[:, : counts[1] // 2 + 1] * (2 * pi / cell.settings.subdivision / cell.mesh.divisions)
+    counts = cell.counts
+    orders = fft_orders(counts)[:, : counts[1] // 2 + 1] * (2 * pi / cell.settings.subdivision / cell.divisions)
     along = [offsets[:, :1, None] * orders[:, :1, 0], offsets[:, 1:, None] * orders[:1, :, 1]]
     first, second = (jax.lax.complex(-2 * jnp.sin(phase / 2) ** 2, jnp.sin(phase)) for phase in along)
     return jnp.fft.irfft2(spectrum[:, : counts[1] // 2 + 1] * (first * second + first + second), counts)
 
 
 def near_weights(
-    cell: Cell,
+    cell: Grid,
     stencil: Stencil,
     wavenumber: Complex[Array, ""],
     spectrum: Complex[Array, "first second"],
@@ -94,7 +95,7 @@ def near_weights(
 
     `spectrum` is that of the source face. The targets lie a `gap` above it, or on it if that is None.
     """
-    counts, offsets = cell.mesh.counts, combine(stencil.offsets, cell.steps)
+    counts, offsets = cell.counts, combine(stencil.offsets, cell.steps)
     lateral, phases = (offsets**2).sum(axis=1)[:, None], cell.weight * jnp.exp(1j * offsets @ cell.bloch)[:, None]
     dz = (0 if gap is None else gap) - _rises(cell, spectrum, jnp.asarray(stencil.offsets))
     spread = stencil.spread.reshape(-1, len(offsets))

@@ -16,19 +16,17 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Int
 from numpy.polynomial import legendre
 
-from qpjax._bie.panels.geometry import Panels
-from qpjax._bie.panels.green import Region, ShortTimes, long_times, short_times
-from qpjax._bie.panels.mesh import directions_of
-from qpjax._bie.panels.near import Targets, near_rule, offsets_from
-from qpjax._bie.panels.potentials import arriving_waves
-from qpjax._bie.panels.rules import gauss, legendre_basis
 from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
 from qpjax._problem.edges import WALL
 from qpjax._problem.outlines import Points
-from qpjax._solver.model import Model
-from qpjax._solver.sections.corners.equations import cross_section_in, mesh_in
-from qpjax._solver.sections.corners.solver import rules_in
+from qpjax._sections.ridges.cross_section import CrossSection
+from qpjax._sections.ridges.geometry import Panels
+from qpjax._sections.ridges.green import Region, ShortTimes, long_times, short_times
+from qpjax._sections.ridges.mesh import directions_of
+from qpjax._sections.ridges.near import Targets, near_rule, offsets_from
+from qpjax._sections.ridges.potentials import arriving_waves
+from qpjax._sections.ridges.rules import gauss, legendre_basis
 
 Jets = Complex[Array, "3 kinds points"]  # the value, and its derivatives by x and by z
 Series = Complex[Array, "3 kinds panels terms"]  # Legendre's, of u, of its derivative by t, and of the flux
@@ -44,26 +42,26 @@ def with_slopes(field: Callable[[Points], Array], points: Points) -> Complex[Arr
     return jnp.concatenate([value[None], jax.vmap(slope)(np.array([[1], [1j]]) * jnp.ones_like(points))])
 
 
-def series_of(model: Model, traces: Complex[Array, "2 kinds panels nodes"]) -> Series:
+def series_of(section: CrossSection, traces: Complex[Array, "2 kinds panels nodes"]) -> Series:
     """Return the traces with two more terms, which join the values at the panels' ends and change no moment.
 
     Without them each small jump would be a pole of the gradient.
     """
-    panels, count = stop_gradient(cross_section_in(model).panels), traces.shape[-1]
-    value, flux = jnp.pad(traces @ rules_in(model).fit.T, [(0, 0)] * 3 + [(0, 2)])
+    panels, count = stop_gradient(section.panels), traces.shape[-1]
+    value, flux = jnp.pad(traces @ section.rules().fit.T, [(0, 0)] * 3 + [(0, 2)])
     at_ends = legendre.legvander(np.array([-1.0, 1.0]), count + 1)
     places = ((panels.anchor + panels.base)[:, None] + panels.chord[:, None] * np.arange(2)).ravel()
     turns = jnp.round((places[:, None] - places).real)
     meets = abs(places[:, None] - places - turns) < _SAME
     ends = (value @ at_ends.T).reshape(len(value), -1)
-    gaps = ends @ (cis(model.cell.bloch[0] * turns) * meets / meets.sum(axis=1)[:, None]).T - ends
+    gaps = ends @ (cis(section.cell.bloch[0] * turns) * meets / meets.sum(axis=1)[:, None]).T - ends
     value = value.at[..., count:].set(gaps.reshape(len(value), -1, 2) @ np.linalg.inv(at_ends[:, count:]).T)
     return jnp.stack([value, value @ np.pad(2 * legendre.legder(np.eye(count + 2)), [(0, 1), (0, 0)]).T, flux])
 
 
-def off_the_panels(model: Model, points: Points) -> Points:
+def off_the_panels(section: CrossSection, points: Points) -> Points:
     """Return the points, none on a panel. One that was has moved a little toward the wave's side, or out of its rod."""
-    mesh, panels, digits = mesh_in(model), stop_gradient(cross_section_in(model).panels), model.cell.settings.digits
+    mesh, panels, digits = section.mesh, stop_gradient(section.panels), section.cell.settings.digits
     offsets = offsets_from(panels, stop_gradient(points), jnp.zeros_like(points))[0]
     shares = jnp.clip(panels.root(offsets).real, 0, 1)
     gaps = offsets - panels.offset(shares)
@@ -93,7 +91,7 @@ def _short_jets(short: ShortTimes, offsets: Points, normals: Points, densities: 
 
 
 def region_field(
-    model: Model,
+    section: CrossSection,
     region: Region,
     density: Complex[Array, ""],
     panels: Panels,
@@ -102,8 +100,8 @@ def region_field(
     arriving: Complex[Array, "2 kinds modes"],
 ) -> Callable[[Points], Jets]:
     """Return the region's share, as a function of points that lie within its crests."""
-    cell, settings, terms = model.cell, mesh_in(model).settings, series.shape[-1]
-    of_flux, of_other = (part[:, None, None] for part in model.layout.physics.ridge_slopes(model.plane, density))
+    cell, settings, terms = section.cell, section.settings, series.shape[-1]
+    of_flux, of_other = (part[:, None, None] for part in section.slopes(density))
     series = series.at[2].set(of_flux * series[2] + of_other * series[1, ::-1]) * signs[:, None]
     (t, weights), short = gauss(2 * settings.nodes), short_times(cell, region, 1.0)
     densities = series @ (legendre.legvander(2 * t - 1, terms - 1).T * weights)
@@ -130,7 +128,7 @@ def region_field(
     moments = u @ slope - (across + 1j * long.central * normals.real.ravel() * u) @ value
 
     def smooth_part(points: Points) -> Complex[Array, "kinds points"]:
-        waves = arriving_waves(cell, region, points)[0] * cis(points.real[:, None, None] * model.plane.kappa[:, 0])
+        waves = arriving_waves(cell, region, points)[0] * cis(points.real[:, None, None] * cell.plane.kappa[:, 0])
         summed = jax.lax.complex(*long.of_targets(points)) @ moments.T * cis(long.central * points.real)[:, None]
         return (summed + jnp.einsum("pdm,dkm->pk", waves, arriving)).T
 

@@ -10,36 +10,18 @@ each n. Put into the Helmholtz equation, that makes the whole series follow from
 Every derivative of u solves the same equation, so whatever evaluates u from its series evaluates them too.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from qpjax._bie.cell import Cell
-from qpjax._bie.mesh import fft_orders
-from qpjax._bie.relief import Relief
+from qpjax._numerics.spectra import fft_orders
+from qpjax._sections.smooth.grid import Grid
+from qpjax._sections.smooth.relief import Relief
 
 Nodal = Complex[Array, "... first second"]
 ZDerivatives = Complex[Array, "terms cols first second"]
-
-
-class Quantity(NamedTuple):
-    """What is wanted of the field that was solved for."""
-
-    curl: bool  # E from H
-    gradient: bool
-
-    def derive(self, field: Array, gradient: Callable[[Array], Array], curl_scale: Complex[Array, ""]) -> Array:
-        """Return the quantity's columns, on axis 1. `gradient` puts the three derivatives on a new axis 2."""
-        if self.curl:
-            slopes = gradient(field)
-            field = curl_scale * jnp.stack([slopes[:, b, a] - slopes[:, a, b] for a, b in ((1, 2), (2, 0), (0, 1))], 1)
-        if self.gradient:
-            slopes = gradient(field)
-            field = slopes.reshape(len(slopes), -1, *slopes.shape[3:])
-        return field
 
 
 class GridFace(NamedTuple):
@@ -83,6 +65,6 @@ class GridFace(NamedTuple):
         return jnp.stack([series[0], self.metric * series[1] - self.uphill(series[0])])
 
 
-def grid_face_of(cell: Cell, relief: Relief) -> GridFace:
-    kappa = jnp.moveaxis(cell.kappa(fft_orders(cell.mesh.counts)), -1, 0)
+def grid_face_of(cell: Grid, relief: Relief) -> GridFace:
+    kappa = jnp.moveaxis(cell.kappa(fft_orders(cell.counts)), -1, 0)
     return GridFace(relief.height, jnp.stack([relief.slope_x, relief.slope_y]), relief.laplacian, kappa)

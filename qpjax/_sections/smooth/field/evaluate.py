@@ -1,207 +1,125 @@
-"""The field at many points: each side of each face in turn, over the chunks of points that need it."""
+"""The smooth faces' share of a field: each side of each in turn, over the chunks of points that need it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from qpjax._bie.cell import Cell, to_modes
-from qpjax._bie.orders import reach_of
-from qpjax._bie.relief import Relief, relief_of
-from qpjax._bie.sides import Side
 from qpjax._numerics.programs import Effort, program
+from qpjax._numerics.spectra import to_modes
 from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
-from qpjax._solution.fields import zones
-from qpjax._solution.fields.coupled import in_coupled_layers
-from qpjax._solution.fields.derivatives import Quantity, ZDerivatives, grid_face_of
-from qpjax._solution.fields.places import Places, fractions_of, locate
-from qpjax._solution.fields.rule import TAYLOR_TERMS, Rule
-from qpjax._solver.model import SIDES, Model, extremes_of, slab_of
-from qpjax._solver.sections.smooth.equations import frame_of
-
-Values = Complex[Array, "chunks size cols"]
+from qpjax._orders.physics import SIDES, Physics
+from qpjax._sections.points import Quantity, Query, Share, Values, bloch_phases, curl_scale, if_any, over_chunks
+from qpjax._sections.smooth.equations import frame_of
+from qpjax._sections.smooth.field import zones
+from qpjax._sections.smooth.field.derivatives import ZDerivatives, grid_face_of
+from qpjax._sections.smooth.field.places import locate
+from qpjax._sections.smooth.field.rule import TAYLOR_TERMS, Rule
+from qpjax._sections.smooth.geometry import Geometry, slab_of
+from qpjax._sections.smooth.grid import Grid
+from qpjax._sections.smooth.potentials import Traces
+from qpjax._sections.smooth.relief import Relief, relief_of
+from qpjax._sections.smooth.sides import Side
 
 _MOST_STRETCH = 3.0  # on a slope the Taylor series reaches this many times as far up, at most
-_NO_SIDE = 2
 
 
-class _Source(NamedTuple):
-    """A solution for one incident wave."""
-
-    model: Model
-    traces: Complex[Array, "faces parts 2 modes"]
-    incident: Complex[Array, " parts"]
-
-    def curl_scale(self, layer: Int[Array, ""] | int) -> Complex[Array, ""]:
-        """Return E / curl H."""
-        return 1j * self.model.cell.top_wavenumber / self.model.wavenumbers[layer] ** 2
+def _taylor_sides(geometry: Geometry, rule: Rule, query: Query) -> Int[Array, "chunks size"]:
+    """Return the side whose Taylor series reaches each point, or -1."""
+    sides, gaps, stretch = locate(geometry, query)
+    distance = gaps / jnp.minimum(stretch, _MOST_STRETCH)
+    nearest = jnp.where(distance[..., 0] <= distance[..., 1], sides[..., 0], sides[..., 1])
+    return jnp.where(distance.min(axis=-1) < rule.taylor_reach_in(geometry.sides.wavenumber)[nearest], nearest, -1)
 
 
-class _Points(NamedTuple):
-    """Points in chunks, in the solver's unit."""
-
-    fractions: Float[Array, "chunks size 2"]
-    z: Float[Array, "chunks size"]
-    layer: Int[Array, "chunks size"]  # -1 for padding
-    side: Int[Array, "chunks size"]  # of the face whose Taylor series reaches the point (0 above, 1 below), or _NO_SIDE
-
-
-def _nearest_sides(model: Model, rule: Rule, places: Places) -> Int[Array, "chunks size"]:
-    layout = model.layout
-    distance = places.gaps / jnp.minimum(places.stretch, _MOST_STRETCH)
-    is_curved = jnp.asarray(layout.is_curved)[jnp.clip(places.layer[..., None] - np.arange(2), 0, layout.faces - 1)]
-    distance = jnp.where(is_curved, distance, jnp.inf)
-    reach = rule.taylor_reach_in(model.wavenumbers)[jnp.minimum(places.layer, layout.layers - 1)]
-    return jnp.where(distance.min(axis=-1) < reach, distance.argmin(axis=-1), _NO_SIDE)
-
-
-def _side(model: Model, rule: Rule, job: Int[Array, "2"]) -> Side:
-    """Return one side of a face. Both faces of a layer must use one source, so their reach spans the layer."""
-    (index, below), layout = job, model.layout
-    layer, (high, low) = index + below, extremes_of(model.cell, model.faces)
-    sign, (centre, half) = (
-        jnp.asarray(SIDES)[below],
-        slab_of(model.cell, model.faces.mean[index], high[index], low[index]),
-    )
-    half *= bool(len(layout.curved))  # flat stacks have no grid
-    extent = jnp.where(jnp.asarray(layout.is_half_space)[layer], 2 * half, high[layer - 1] - low[layer % layout.faces])
-    return Side(
-        face=pick(model.faces, index),
-        sign=sign,
-        wavenumber=model.wavenumbers[layer],
-        is_opaque=jnp.asarray(model.cell.settings.opaque)[layer],
-        overlaps=jnp.array(False),
-        centre=centre,
-        half=half,
-        crest=sign * (jnp.where(sign > 0, high[index], low[index]) - jax.lax.stop_gradient(centre)),
-        reach=reach_of(extent / 2 + rule.margin, model.wavenumbers),
-    )
+def _side(geometry: Geometry, index: Int[Array, ""], reach: Float[Array, ""]) -> Side:
+    """Return a side with a slab of its own, whether or not it overlaps the face across its layer."""
+    side, (high, low) = pick(geometry.sides, index), geometry.extremes[:, index // 2]
+    centre, half = slab_of(geometry.cell, side.face.mean, high, low)
+    crest = side.sign * (jnp.where(side.sign > 0, high, low) - stop_gradient(centre))
+    return side._replace(centre=centre, half=half, crest=crest, reach=reach)
 
 
 def _z_derivatives(
-    source: _Source, cell: Cell, quantity: Quantity, side: Side, relief: Relief, job: Int[Array, "2"]
+    physics: Physics,
+    cell: Grid,
+    quantity: Quantity,
+    side: Side,
+    relief: Relief,
+    density: Complex[Array, ""],
+    traces: Complex[Array, "parts 2 modes"],
+    incident: Complex[Array, " parts"],
 ) -> ZDerivatives:
-    """Return the series of the quantity on one side of a face. In the top layer, that is of the scattered field."""
-    (face, below), modes, grid_face = job, cell.mesh.modes, grid_face_of(cell, relief)
-    traces = jnp.pad(
-        source.traces[face, : source.model.layout.physics.parts],
-        [(0, 0), (0, 0), (0, len(modes) - source.traces.shape[-1])],
-    )
-    frame, density = frame_of(cell, relief, modes), source.model.densities[face + below]
-    flux = source.model.layout.physics.normal_derivative(frame, density, traces[:, 0], traces[:, 1])
+    """Return the series of the quantity on one side of a face, less that of an incident wave."""
+    grid_face, frame = grid_face_of(cell, relief), frame_of(cell, relief, cell.indices)
+    traces = jnp.pad(traces, [(0, 0), (0, 0), (0, len(cell.modes) - traces.shape[-1])])
+    flux = physics.normal_derivative(frame, density, traces[:, 0], traces[:, 1])
     value, flux = frame.to_nodes(jnp.stack([traces[:, 0], flux]))
-    wave = (
-        source.incident[:, None, None] * cis(-cell.top_beta * (side.face.mean + grid_face.height)) * (face + below == 0)
-    )
+    wave = incident[:, None, None] * cis(-cell.top_beta * (side.face.mean + grid_face.height))
     rate = -1j * (cell.top_beta + jnp.tensordot(cell.bloch, grid_face.slope, 1))
-    terms = (TAYLOR_TERMS if len(source.model.layout.curved) else 2) + sum(quantity)
-    series = grid_face.series(side.wavenumber, value - wave, flux - rate * wave, terms)
-    return quantity.derive(series, grid_face.gradient, source.curl_scale(face + below))
+    series = grid_face.series(side.wavenumber, value - wave, flux - rate * wave, TAYLOR_TERMS + sum(quantity))
+    return quantity.derive(series, grid_face.gradient, curl_scale(cell, side.wavenumber))
 
 
-def if_any(wanted: Bool[Array, "*points"], cols: int, compute: Callable[[], Array]) -> Complex[Array, "*points cols"]:
-    return jax.lax.cond(wanted.any(), compute, lambda: jnp.zeros((*wanted.shape, cols), complex))
-
-
-def over_chunks(
-    evaluator: zones.Evaluator, wanted: Bool[Array, "chunks size"], first: Array, second: Array, cols: int
+def _share(
+    geometry: Geometry,
+    traces: Traces,
+    query: Query,
+    rule: Rule,
+    quantity: Quantity,
+    taylor_sides: Int[Array, "chunks size"],
+    index: Int[Array, ""],
 ) -> Values:
-    """Return the evaluator's values for each chunk of its two arguments, and zero where they are not wanted."""
+    """Return what one side gives to the points in its slab."""
+    cell, layout, slab = geometry.cell.with_settings(rule.settings), geometry.run.layout, _slab(geometry, index)
+    side, is_half_space = _side(geometry, index, query.reaches[slab]), (slab == 0) | (slab == layout.joints)
+    relief, density = relief_of(cell, side.face, cell.counts), geometry.junctions.densities.ravel()[index]
+    own, incident = traces[index // 2], query.incident * (slab == 0)
+    series = _z_derivatives(layout.physics, cell, quantity, side, relief, density, own, incident)
+    densities = to_modes(grid_face_of(cell, relief).traces(series), cell.indices) * (side.sign * SIDES[:, None, None])
+    sources, cols = relief.sources(cell, densities[0], densities[1], cell.indices), series.shape[1]
+    moments, fractions = zones.side_moments(cell, side, sources), cell.fractions(query.points)
 
-    @jax.checkpoint
-    def chunk(inputs: tuple[Array, Array, Array]) -> Complex[Array, "size cols"]:
-        wanted, *where = inputs
-        return if_any(wanted, cols, lambda: jnp.where(wanted[:, None], evaluator(*where), 0))
-
-    return jax.lax.map(chunk, (wanted, first, second))
-
-
-def _share(source: _Source, rule: Rule, quantity: Quantity, points: _Points, job: Int[Array, "2"]) -> Values:
-    """Return what one side of a face gives to the points in its layer."""
-    model, layout, (index, below) = source.model, source.model.layout, job
-    cell, side, layer = replace(model.cell, settings=rule.settings), _side(model, rule, job), index + below
-    is_half_space, is_curved = jnp.asarray(layout.is_half_space)[layer], jnp.asarray(layout.is_curved)[index]
-    relief = relief_of(cell, side.face, cell.mesh.counts)
-    series = _z_derivatives(source, cell, quantity, side, relief, job)
-    traces, cols = to_modes(grid_face_of(cell, relief).traces(series), cell.mesh.modes), series.shape[1]
-    densities = traces * (side.sign * SIDES[:, None, None])
-    sources = relief.sources(cell, densities[0], densities[1], cell.mesh.modes)
-    moments = zones.side_moments(cell, side, densities, sources, is_curved)
-
-    height, edge = points.z - side.centre, side.crest + rule.margin
-    inside = points.layer == layer
-    summed = inside & (points.side == _NO_SIDE)
-    near = summed & is_curved & (side.sign * height < edge)
+    height, edge = query.points[..., 2] - side.centre, side.crest + rule.margin
+    summed = (query.zones == 2 * slab) & (taylor_sides < 0)
+    near = summed & (side.sign * height < edge)
 
     def zone(wanted: Bool[Array, "chunks size"], prepare: Callable[[], zones.Evaluator]) -> Values:
         safe = jnp.where(wanted, height, side.sign * edge)  # where every rule is finite, and so are its derivatives
-        return if_any(wanted, cols, lambda: over_chunks(prepare(), wanted, points.fractions, safe, cols))
+        return if_any(wanted, cols, lambda: over_chunks(prepare(), wanted, fractions, safe, cols))
 
     total = zone(summed & ~near, partial(zones.rayleigh, cell, side, is_half_space, moments))
-    if len(layout.curved):
-        total += zone(near, partial(zones.quadrature, cell, rule, side, sources, moments * is_half_space))
-        total += zone(inside & (points.side == below), partial(zones.taylor, cell, side, series))
-    return total
+    total += zone(near, partial(zones.quadrature, cell, rule, side, sources, moments * is_half_space))
+    return total + zone(taylor_sides == index, partial(zones.taylor, cell, side, series))
 
 
-def _incident(source: _Source, quantity: Quantity, points: _Points) -> Values:
-    cell = source.model.cell
-    vector = 1j * jnp.append(cell.bloch, -cell.top_beta)
-    amplitude = quantity.derive(source.incident[None], lambda field: field[..., None] * vector, source.curl_scale(0))
-    return jnp.where(points.layer == 0, cis(-cell.top_beta * points.z), 0)[..., None] * amplitude[0]
-
-
-def _total(source: _Source, rule: Rule, quantity: Quantity, points: _Points) -> Values:
-    layout = source.model.layout
-    jobs = np.array([(face, below) for face in range(layout.faces) for below in (0, 1) if face + below < layout.layers])
-    jobs = jobs[~np.isin(jobs.sum(axis=1), layout.coupled)]
-    incident = _incident(source, quantity, points)
-
-    @jax.checkpoint
-    def share(job: Int[Array, "2"]) -> Values:
-        return if_any(
-            points.layer == job.sum(), incident.shape[-1], partial(_share, source, rule, quantity, points, job)
-        )
-
-    total = jax.lax.scan(lambda total, job: (total + share(job), None), incident, jobs)[0]
-    if not layout.coupled:
-        return total
-    flattened = (leaf.reshape(-1, *leaf.shape[2:]) for leaf in points[:3])
-    return total + in_coupled_layers(source.model, source.traces, quantity, *flattened).reshape(total.shape)
+def _slab(geometry: Geometry, index: Int[Array, ""]) -> Int[Array, ""]:
+    return jnp.asarray(geometry.run.slabs)[index]
 
 
 @program(Effort.FULL)
-def evaluate(
-    model: Model,
-    traces: Complex[Array, "faces parts 2 modes polarizations"],
-    jones: Complex[Array, " polarizations"],
-    points: Float[Array, "chunks size 3"],
-    count: Int[ArrayLike, ""],
-    rule: Rule,
-    quantity: Quantity,
-) -> Complex[Array, "points cols"]:
-    """Return the quantity at the first `count` points, for the incident waves combined by `jones`.
+def smooth_share(geometry: Geometry, traces: Traces, query: Query, rule: Rule, quantity: Quantity) -> Share:
+    """Next to a face its Taylor series gives the whole field. Those points are sorted apart from the rest."""
+    taylor_sides, shape = _taylor_sides(geometry, rule, query), query.zones.shape
+    order = jnp.argsort(taylor_sides.ravel(), stable=True)
+    ordered = lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[order].reshape(leaf.shape)
+    near_first = query._replace(points=ordered(query.points), zones=ordered(query.zones))
+    cols = geometry.physics.parts * 3**quantity.gradient
 
-    The points are sorted by layer and height, so that most chunks need one rule of each face.
-    """
-    places, chunks = locate(model, points), points.shape[:2]
-    flat = points.reshape(-1, 3) / model.unit
-    layer = jnp.where(np.arange(len(flat)) < count, places.layer.ravel(), -1)
-    side = _nearest_sides(model, rule, places).ravel()
-    order = jnp.lexsort((jax.lax.stop_gradient(flat[:, 2]), 3 * layer + side))
-    ordered = jax.tree.map(
-        lambda leaf: leaf[order].reshape(chunks + leaf.shape[1:]),
-        _Points(fractions_of(model.cell, flat), flat[:, 2], layer, side),
+    @jax.checkpoint
+    def share(index: Int[Array, ""]) -> Values:
+        compute = partial(_share, geometry, traces, near_first, rule, quantity, ordered(taylor_sides), index)
+        return if_any(near_first.zones == 2 * _slab(geometry, index), cols, compute)
+
+    sides, zero = (
+        np.flatnonzero(geometry.run.slabs < len(geometry.run.layout.slabs)),
+        jnp.zeros((*shape, cols), complex),
     )
-    values = _total(_Source(model, traces @ jones, model.incident @ jones), rule, quantity, ordered)
-    values = values.reshape(len(flat), -1)
-    values = jnp.zeros_like(values).at[order].set(values, unique_indices=True)
-    # Invalid input has NaN traces, and must give NaN behind a wall too.
-    factor = cis(flat[:, :2] @ model.cell.bloch) + 0 * jax.lax.stop_gradient(traces[0, 0, 0, 0, 0])
-    return values * factor[:, None] / (model.unit if quantity.gradient else 1)
+    total = jax.lax.scan(lambda total, index: (total + share(index), None), zero, sides)[0].reshape(-1, cols)
+    total = jnp.zeros_like(total).at[order].set(total, unique_indices=True).reshape(zero.shape)
+    return Share(total * bloch_phases(geometry.cell, query), taylor_sides >= 0)

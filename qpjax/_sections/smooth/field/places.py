@@ -1,63 +1,49 @@
-"""Where points lie in a stack."""
+"""Where points lie among the smooth faces."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int
 
-from qpjax._bie.cell import Cell, combine
 from qpjax._numerics import fourier
 from qpjax._numerics.programs import Effort, program
-from qpjax._numerics.trigonometry import cis
-from qpjax._solver.model import SIDES, Model
-
-_ROUNDING = 1e-14  # a point this little under a face, relative to its coordinates, lies on it
+from qpjax._numerics.trees import pick
+from qpjax._orders.cell import combine
+from qpjax._orders.physics import SIDES
+from qpjax._sections.points import Query
+from qpjax._sections.smooth.geometry import Geometry
 
 
 class Places(NamedTuple):
-    """The last axis holds the face under a point, then the face over it."""
+    """The last axis holds the smooth face under a point, then that over it, if they bound its slab."""
 
-    layer: Int[Array, "*points"]  # one past the last, behind a wall
-    gaps: Float[Array, "*points 2"]  # vertical distances; infinite where there is no face
+    sides: Int[Array, "*points 2"]  # that face the point; -1 for none
+    gaps: Float[Array, "*points 2"]  # vertical distances; infinite where there is no such face
     stretch: Float[Array, "*points 2"]  # sqrt(1 + slope^2), straight under or over the point
 
 
-def fractions_of(cell: Cell, points: Float[Array, "... 3"]) -> Float[Array, "... 2"]:
-    """Return x and y in periods along the lattice vectors, moved into the cell around the origin."""
-    fractions = combine(points[..., :2], cell.reciprocal.T) / (2 * np.pi)
-    return fractions - jnp.round(fractions)
-
-
-def waves_at(
-    fractions: Float[Array, "points 2"], orders: Int[ArrayLike, "orders 2"]
-) -> Complex[Array, "points orders"]:
-    """Return the wave of each order, without Bloch's phase, at points given in periods."""
-    return cis(2 * np.pi * fractions @ np.reshape(orders, (-1, 2)).T)
-
-
-def is_under(points: Float[Array, "points 3"], heights: Float[Array, "points faces"]) -> Bool[Array, "points faces"]:
-    """Return whether points at these heights over some faces lie under them by more than rounding."""
-    return heights < -_ROUNDING * (1 + jnp.abs(points).sum(axis=1, keepdims=True))
+def reliefs_at(geometry: Geometry, points: Float[Array, "points 3"]) -> tuple[Float[Array, "points faces"], Array]:
+    """Return the height of each face over or under some points, and the square of its slope."""
+    cell, faces = geometry.cell, pick(geometry.sides.face, np.s_[::2])
+    terms = fourier.with_slopes(faces.coefficients, combine(cell.orders, cell.reciprocal))
+    height, slope_x, slope_y = fourier.sample(cell.orders, terms, *cell.fractions(points).T).swapaxes(1, 2)
+    return faces.mean + height, slope_x**2 + slope_y**2
 
 
 @program(Effort.MEDIUM)
-def locate(model: Model, points: Float[Array, "chunks size 3"]) -> Places:
-    """Return the places of points given in the user's unit. A point on a face belongs to the layer above it."""
-    model, points = jax.lax.stop_gradient((model, points / model.unit))
-    cell, count = model.cell, model.layout.faces
-    terms = fourier.with_slopes(model.faces.coefficients, combine(cell.orders, cell.reciprocal))
+def locate(geometry: Geometry, query: Query) -> Places:
+    geometry, query = stop_gradient((geometry, query))
+    slabs = geometry.run.slabs
+    facing = np.full((len(geometry.run.layout.slabs) + 2, 2), -1)
+    facing[slabs, np.arange(len(slabs)) % 2] = np.arange(len(slabs))
 
-    def chunk(points: Float[Array, "size 3"]) -> Places:
-        height, slope_x, slope_y = fourier.sample(cell.orders, terms, *fractions_of(cell, points).T).swapaxes(1, 2)
-        above = points[:, 2:] - model.faces.mean - height
-        layer = is_under(points, above).sum(axis=1)
-        faces = layer[:, None] - np.arange(2)
-        above, square = (
-            jnp.take_along_axis(part, jnp.clip(faces, 0, count - 1), axis=1)
-            for part in (above, slope_x**2 + slope_y**2)
-        )
-        return Places(layer, jnp.where((faces >= 0) & (faces < count), SIDES * above, jnp.inf), jnp.sqrt(1 + square))
+    def chunk(job: tuple[Float[Array, "size 3"], Int[Array, " size"]]) -> Places:
+        points, zones = job
+        sides = jnp.asarray(facing)[jnp.where(zones % 2, -1, zones // 2)]
+        height, square = (jnp.take_along_axis(part, sides // 2, axis=1) for part in reliefs_at(geometry, points))
+        return Places(sides, jnp.where(sides < 0, np.inf, SIDES * (points[:, 2:] - height)), jnp.sqrt(1 + square))
 
-    return jax.lax.map(chunk, points)
+    return jax.lax.map(chunk, (query.points, query.zones))

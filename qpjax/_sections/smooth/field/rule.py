@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from qpjax._accuracy.plan import Plan, fft_size, series_terms, stretch_of
-from qpjax._bie.mesh import nominal_lattice
-from qpjax._bie.quadrature import polar_nodes, window_radius
-from qpjax._bie.settings import PolarRule, Settings
-from qpjax._bie.stencil import Stencil, stencil_of
+from qpjax._orders.modes import nominal_lattice
+from qpjax._sections.points import WIDEST_MARGIN
+from qpjax._sections.smooth.quadrature import polar_nodes, window_radius
+from qpjax._sections.smooth.scales import Scales, fft_size, series_terms, stretch_of
+from qpjax._sections.smooth.settings import PolarRule, Settings
+from qpjax._sections.smooth.stencil import Stencil, stencil_of
 
 TAYLOR_TERMS = 18  # good to rounding for |k z| < 1.5
 
@@ -41,19 +42,17 @@ def near_rule(settings: Settings) -> Stencil:
     return stencil_of(polar_nodes(settings.polar, settings.cut, False), settings, radius, settings.stencil)
 
 
-def rule_of(plan: Plan, settings: Settings) -> Rule:
+def rule_of(plan: Scales, settings: Settings) -> Rule:
     """Return a rule whose own error is below that of the traces.
 
     Derivatives of the field have wider spectra than the traces, so there are more modes and nodes
     than in the solve. The polar rule is finer too: on a slope the kernel's peak is narrow, and lies
     to one side of the target.
     """
-    if not settings.basis:
-        return Rule(settings, 0.0, 0.0)
     digits, stretch, modes = plan.digits, stretch_of(plan), 1.2 * settings.modes
     first, second = (fft_size(_FINER * n) if n > 1 else 1 for n in settings.counts)
     grid_step = float(np.linalg.norm(nominal_lattice(plan.shape)[0])) / first
-    step, margin = grid_step / settings.subdivision, min(0.15 * digits / settings.modes, 0.1)
+    step, margin = grid_step / settings.subdivision, min(0.15 * digits / settings.modes, WIDEST_MARGIN)
     cut = max(settings.cut + 2, ceil(settings.opaque_cut * first / settings.counts[0]))
     decaying = sqrt(4 * pi * modes * plan.half * digits * log(10))  # the polynomials that the last order's wave needs
     finer = replace(

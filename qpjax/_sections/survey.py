@@ -3,27 +3,42 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import hypot, log, pi
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from qpjax._bie.mesh import points_within
-from qpjax._bie.settings import Order
 from qpjax._numerics import fourier
+from qpjax._numerics.spectra import points_within
 from qpjax._numerics.trees import to_numpy
+from qpjax._orders.cell import working_lattice
+from qpjax._orders.modes import Modes, Order, on_basis
+from qpjax._problem.parts import part_gaps
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
-from qpjax._solver.layout import Layout, layout_of
-from qpjax._solver.model import on_basis, working_lattice
+from qpjax._sections.interface import Work
+from qpjax._sections.layout import Layout
 
 _MOST_SAMPLES = 2**18
+
+
+Problems = Sequence[tuple[Stack, PlaneWave]]
+
+
+class Scope(NamedTuple):
+    """What a resolution must serve, beside the problems' own waves."""
+
+    has_every_order: bool = False  # whether each open order of the half-spaces comes in too
+    ratios: tuple[float, ...] = (1.0,)  # of the frequency
 
 
 @dataclass(frozen=True)
 class Survey:
     """One concrete problem, in the solver's unit of length."""
 
-    layout: Layout
+    rank: int  # of the lattice of coupled orders
+    unit: float  # in the user's
     lattice: Float[np.ndarray, "2 2"]
     wavenumbers: Complex[np.ndarray, " layers"]
     source: float  # the wavenumber of the layer that the wave comes from
@@ -63,7 +78,7 @@ class Survey:
     def open_orders(self, layers: Sequence[int]) -> tuple[int, float]:
         """Return how many coupled orders are open in any of some layers, and the radius that holds them."""
         k = float(np.sqrt(np.maximum((self.wavenumbers[list(layers)] ** 2).real, 0).max(initial=0)))
-        radius, rank = (k + float(np.linalg.norm(self.bloch))) / (2 * np.pi), 1 + bool(self.harmonics[:, 1].any())
+        radius, rank = (k + float(np.linalg.norm(self.bloch))) / (2 * np.pi), max(self.rank, 1)
         if radius**rank > _MOST_SAMPLES:
             return int(radius**rank), radius
         kappa = self.bloch + points_within(self.reciprocal / (2 * np.pi), radius, rank) @ self.reciprocal
@@ -81,11 +96,12 @@ class Survey:
 
 def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...]) -> Survey:
     stack = to_numpy(stack)
-    layout, series, wavenumbers = layout_of(stack), stack._faces.harmonics, np.asarray(stack.wavenumbers)
+    series, wavenumbers = stack._faces.harmonics, np.asarray(stack.wavenumbers)
     lattice, unit = map(np.asarray, working_lattice(np.asarray(stack.lattice), wavenumbers[wave._source].real, basis))
     polar, azimuth = np.asarray(wave.polar_rad), np.asarray(wave.azimuth_rad)
     return Survey(
-        layout=layout,
+        rank=len(basis),
+        unit=float(unit),
         lattice=lattice,
         wavenumbers=wavenumbers * unit,
         source=wavenumbers[wave._source].real * unit,
@@ -94,3 +110,33 @@ def survey_of(stack: Stack, wave: PlaneWave, basis: tuple[Order, ...]) -> Survey
         means=np.asarray(series.mean) / unit,
         coefficients=np.asarray(series.coefficients) / unit,
     )
+
+
+class Brief(NamedTuple):
+    """What each kind of section plans from. The problems are concrete, and have one structure."""
+
+    problems: Problems
+    surveys: list[Survey]  # for each problem and each ratio of the frequency
+    scope: Scope
+    layout: Layout  # with the runs that have been planned so far
+    modes: Modes  # the working lattice, with no order but the first
+    tol: float
+    digits: int
+    work: Work
+    entering: Sequence[float]  # for each survey, the radius of the orders that come in beside order zero
+    is_shared: bool  # whether numbers are rounded up, so that like problems share a compilation
+    memory_limit: float
+
+    def gaps(self) -> Float[np.ndarray, "parts parts"]:
+        """Return the least clear height between the stack's parts, in the solver's unit."""
+        units = (survey.unit for survey in self.surveys[:: len(self.scope.ratios)])
+        return np.min([part_gaps(s._faces, s.inclusions) / unit for (s, _), unit in zip(self.problems, units)], axis=0)
+
+    def linking_radius(self, gap: float) -> float:
+        """Return the radius of the orders that still matter after crossing a gap and back."""
+        open_rate = max(float(s.wavenumbers.real.max() + np.linalg.norm(s.bloch)) for s in self.surveys)
+        return hypot(open_rate, 0.6 * (self.digits + 1) * log(10) / max(gap, 1e-9)) / (2 * pi)
+
+
+class TooLarge(Exception):
+    """A plan is seen to be past the memory limit before it is finished. The arguments are its unknowns and bytes."""

@@ -10,12 +10,13 @@ from scipy.special import gamma, zeta
 
 import qpjax as qp
 from qpjax._accuracy.policy import policy_for
-from qpjax._bie.ewald import far_table
-from qpjax._bie.lattice_sums import lattice_sum
-from qpjax._bie.mesh import fft_orders, square_of
-from qpjax._bie.quadrature import joined, polar_nodes, trapezoid_nodes, zeta_nodes
-from qpjax._bie.settings import PolarRule, ZetaRule
-from qpjax._solver.model import model_of
+from qpjax._numerics.lattice_sums import lattice_sum
+from qpjax._numerics.spectra import fft_orders, square_of
+from qpjax._sections.smooth.ewald import far_table
+from qpjax._sections.smooth.quadrature import joined, polar_nodes, trapezoid_nodes, zeta_nodes
+from qpjax._sections.smooth.scales import settings_of
+from qpjax._sections.smooth.settings import PolarRule, ZetaRule
+from qpjax._solver.modelling import model_of
 
 
 def test_lattice_sums_match_their_closed_forms():
@@ -54,11 +55,12 @@ def test_the_ewald_table_is_the_sum_over_all_nodes():
     """With this much loss the sum itself converges. The lattice is oblique."""
     face = qp.Surface(0.0, [(1, 0), (0, 1)], [0.05, 0.02])
     problem = qp.Stack([[1, 0], [0.3, 0.9]], [5, 6], [face]), qp.PlaneWave(polar_deg=30, azimuth_deg=20)
-    settings = replace(policy_for(1e-3).first([problem])._settings, counts=(12, 10), modes=2.0, digits=12)
+    plan = policy_for(1e-3).planned([problem])._plan
+    settings = replace(settings_of(plan.runs[0]), counts=(12, 10), modes=2.0, digits=12)
     k, heights, cut = 4 + 6j, np.array([0.01, 0.3]), 3
 
     def table():
-        cell = model_of(*problem, settings).cell
+        cell = model_of(*problem, plan).sections[0].cell.with_settings(settings)
         return cell, far_table(cell, jnp.array(k), jnp.array(heights), jnp.array(1.0), cut)
 
     cell, got = jax.jit(table)()

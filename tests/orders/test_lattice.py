@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qpjax._accuracy.lattice import coupled_basis
+from qpjax._orders.lattice import coupled_basis
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -1,0 +1,1 @@
+"""Flat layers: isotropic media, crystals and elastic solids."""

@@ -1,0 +1,1 @@
+"""The field within sections of ridges."""

@@ -1,0 +1,1 @@
+"""Smooth curved faces, by boundary integrals on a grid, with the zeta correction and the block LU."""

@@ -1,1 +1,0 @@
-"""Fields in space, from the traces on the faces."""
