@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import qpjax as qp
+from qpjax._solver.kinds import KINDS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -63,3 +64,12 @@ def test_no_module_imports_another_ones_private_name():
     for path in (ROOT / "qpjax").rglob("*.py"):
         imports = [node for node in ast.walk(ast.parse(text(path))) if isinstance(node, ast.ImportFrom)]
         assert [name.name for node in imports for name in node.names if re.match("_[^_]", name.name)] == [], path.name
+
+
+def test_only_one_list_knows_the_kinds_of_section():
+    folders = (ROOT / "qpjax" / "_sections").iterdir()
+    kinds = {folder.name for folder in folders if (folder / "section.py").exists()}
+    assert len(kinds) == len(KINDS)
+    for path in (ROOT / "qpjax").rglob("*.py"):
+        named = set(re.findall(r"qpjax\._sections(?:\.| import )(\w+)", text(path))) & kinds
+        assert named <= set(path.parts) or path.match("_solver/kinds.py"), f"{path.name} knows {named}"
