@@ -20,7 +20,7 @@ STEP = 1e-6
 
 
 def moved(stack: qp.Stack, move: jax.Array) -> qp.Stack:
-    """Return the stack with its heights times exp(move[0]), sheared by move[1], and its wavenumbers times exp(move[2])."""
+    """Return the stack stretched by exp(move[0]) and sheared by move[1], with its wavenumbers times exp(move[2])."""
     stretch, scale = jnp.exp(move[0]), jnp.exp(move[2])
     points = lambda corners: corners @ jnp.array([[1, 0], [move[1], stretch]])
     faces = [
@@ -43,7 +43,7 @@ def moved(stack: qp.Stack, move: jax.Array) -> qp.Stack:
 
 
 def misses(seed: int, moves: int = 5) -> Iterator[tuple[float, float]]:
-    """Yield how far each gradient is from the differences, over the larger of 1 and its size; and the error estimate."""
+    """Yield how far each gradient is from the differences, over its size or 1; and the error estimate."""
     (stack, wave, _), rng = grating(seed), np.random.default_rng(seed)
     resolution = qp.choose_resolution(stack, wave, tol=1e-4, progress=False)
     solve = lambda move: qp.solve(moved(stack, move), wave, resolution, progress=False)

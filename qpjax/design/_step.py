@@ -118,7 +118,7 @@ class Stepper:
     def _traced_update(
         self, with_grad_fn: bool, state: optax.OptState, table: _Table
     ) -> tuple[Array, PyTree, Array, Array]:
-        """Return the update from the table's first point, the first point that it lacks or NaN, and whether it searched."""
+        """Return the update from the table's first point, the first point missed or NaN, and whether it searched."""
         variables, (points, values, gradients) = self._variables, table
         missed, has_searched = jax.new_ref(jnp.full_like(points[0], np.nan)), jax.new_ref(jnp.array(False))
 
