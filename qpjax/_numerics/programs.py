@@ -134,15 +134,19 @@ class _Specialised:
         return _Executable(outputs, compiled)
 
 
-def program(effort: Effort) -> Callable[[Function], Function]:
+def program(effort: Effort | Callable[..., Effort]) -> Callable[[Function], Function]:
     """Return a decorator like `jax.jit`, for a function of positional arguments.
 
     Concrete arguments go to an executable that is compiled ahead of time. So they give concrete results, even while
-    another function is being traced. Shapes alone start the compilation, and give shapes.
+    another function is being traced. Shapes alone start the compilation, and give shapes. The `effort` may be a
+    function of the arguments' shapes and static parts.
     """
 
     def decorate(function: Function) -> Function:
-        specialised = lru_cache(KEPT)(lambda signature: _Specialised(function, effort, signature))
+        effort_for = lambda signature: (
+            effort if isinstance(effort, Effort) else effort(*signature.filled(signature.outlines))
+        )
+        specialised = lru_cache(KEPT)(lambda signature: _Specialised(function, effort_for(signature), signature))
         lock = threading.Lock()
 
         @wraps(function)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
@@ -24,6 +25,7 @@ from qpjax._orders.cell import Cell, combine
 
 _ROUNDING = 1e-14  # beta^2 is zero if it is this small beside the terms that cancel in it
 _TERMS = 13  # of the Taylor series of c and s: good to rounding for |beta z| < 2.4
+_SERIES = np.array([[1 / factorial(2 * j), 1 / factorial(2 * j + 1)] for j in reversed(range(_TERMS))])
 
 
 class Orders(NamedTuple):
@@ -41,9 +43,9 @@ class Orders(NamedTuple):
     def standing_waves(self, z: Float[Array, "..."], reach: Float[Array, "..."]) -> tuple[Array, Array]:
         """Return c and s where an order grazes. Elsewhere they are finite, and mean nothing."""
         argument = jnp.where(self.grazes(reach), -self.square, 0) * (z * z)
-        cos = sinc = jnp.zeros_like(argument)
-        for j in reversed(range(_TERMS)):
-            cos, sinc = cos * argument + 1 / factorial(2 * j), sinc * argument + 1 / factorial(2 * j + 1)
+        shape = (_TERMS, 2, *[1] * argument.ndim)
+        horner = lambda pair, terms: (pair * argument + terms, None)
+        cos, sinc = jax.lax.scan(horner, jnp.zeros((2, *argument.shape), complex), _SERIES.reshape(shape))[0]
         return cos, sinc * z
 
     def source(self, distance: Float[Array, "..."], reach: Float[Array, "..."]) -> tuple[Array, Array]:

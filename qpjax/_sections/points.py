@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
+from qpjax._numerics.programs import Effort
 from qpjax._numerics.trigonometry import cis
 from qpjax._orders.cell import Cell
 
 Values = Complex[Array, "chunks size cols"]
 
+SOME_POINTS = 2**12
 WIDEST_MARGIN = 0.1  # by which any rule looks beyond the faces of a slab
 _ROUNDING = 1e-14  # a point this little under a face, relative to its coordinates, lies on it
 
@@ -44,6 +46,11 @@ class Query(NamedTuple):
     zones: Int[Array, "chunks size"]  # -1 for padding
     reaches: Float[Array, " slabs"]  # both ends of a slab must use one source, for which an order grazes by this
     incident: Complex[Array, " parts"]
+
+
+def effort_for(query: Query) -> Effort:
+    """Return the effort that the evaluation of a field repays, where each point is quick."""
+    return Effort.LOW if query.zones.size <= SOME_POINTS else Effort.FULL
 
 
 class Share(NamedTuple):

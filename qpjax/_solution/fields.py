@@ -23,14 +23,25 @@ from qpjax._problem.wave import PlaneWave
 from qpjax._sections.flat.field import flat_share
 from qpjax._sections.interface import RunPlan, Section, Traces
 from qpjax._sections.model import Model
-from qpjax._sections.points import WIDEST_MARGIN, Probe, Quantity, Query, Share, Shortfall, curl_scale, is_under
+from qpjax._sections.points import (
+    SOME_POINTS,
+    WIDEST_MARGIN,
+    Probe,
+    Quantity,
+    Query,
+    Share,
+    Shortfall,
+    curl_scale,
+    effort_for,
+    is_under,
+)
 from qpjax._solver.driver import TURNS, scatter
 from qpjax._solver.plan import Plan
 from qpjax._solver.task import Request, task_of
 
 _CHUNK = 128  # points in work at once
 _FEW = 32  # up to this many points make one small chunk
-_SOME, _MANY = 2**12, 2**16
+_MANY = 2**16
 _ALLOWANCE = 10  # the error of a field, in tolerances
 _GRADIENT = 10  # the allowance of a gradient over that of a field, in units of the largest wavenumber
 
@@ -64,7 +75,7 @@ def _in_chunks(points: Float[Array, "points 3"], is_eager: bool) -> Float[Array,
     if count <= _FEW:
         size = step = _FEW if is_eager else max(count, 1)
     else:
-        size, step = _CHUNK, (_SOME if count <= _SOME else _MANY) if is_eager else _CHUNK
+        size, step = _CHUNK, (SOME_POINTS if count <= SOME_POINTS else _MANY) if is_eager else _CHUNK
     return namespace(points).pad(points, [(0, -count % step if count else step), (0, 0)]).reshape(-1, size, 3)
 
 
@@ -90,7 +101,7 @@ def _located(model: Model, wave: PlaneWave, chunks: Chunks, count: Int[ArrayLike
     return Query(points[order].reshape(chunks.shape), zones[order].reshape(chunks.shape[:2]), reaches, incident), order
 
 
-@program(Effort.MEDIUM)
+@program(lambda interior, shares, query, *_: effort_for(query))
 def _total(interior: Interior, shares: list[Share], query: Query, order: Array, quantity: Quantity) -> Array:
     """Return the sum of all shares and of the incident wave, in the user's order, unit and frame."""
     (model, traces, insides), cell = interior, interior.model.cell

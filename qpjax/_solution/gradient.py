@@ -21,6 +21,8 @@ from qpjax._solver.equations import Readout, Vector
 from qpjax._solver.plan import Plan
 from qpjax._solver.task import Answers, Request, Scattering, Start, Task, task_of
 
+_UNOPTIMISED = 3.0  # the time that the last stage loses if it is not optimised, in solves
+
 
 class Kept(NamedTuple):
     """What the way back needs of a solve."""
@@ -60,8 +62,9 @@ def _of_outputs(plan: Plan, problem: Problem, task: Task, fine: list[Scattering]
     return jax.vjp(results, [Readout(*one[:3]) for one in fine])[1](cotangents)[0]
 
 
-@program(Effort.MEDIUM)
+@program(lambda effort, *_: effort)
 def _of_problem(
+    effort: Effort,
     plan: Plan,
     problem: Problem,
     mask: Mask,
@@ -86,24 +89,31 @@ def _of_problem(
 
 
 @compiled_ahead
-def _backward(plan: Plan, kept: Kept, mask: Mask, cotangents: Leaves, outputs: dict[int, Readout]) -> Leaves:
+def _backward(
+    effort: Effort, plan: Plan, kept: Kept, mask: Mask, cotangents: Leaves, outputs: dict[int, Readout]
+) -> Leaves:
     def adjoint(cotangent: Readout) -> Vector:
         if not kept.task.model.is_detuned:
             return adjoints_of(kept.task.residual, kept.solved, cotangent)
         return map_over(adjoints_of, (kept.task.residual,), (kept.solved, cotangent))
 
     equations = {column: (adjoint(cotangent), cotangent) for column, cotangent in outputs.items()}
-    return _of_problem(plan, kept.problem, mask, kept.solved.answers, (cotangents, equations))
+    return _of_problem(effort, plan, kept.problem, mask, kept.solved.answers, (cotangents, equations))
 
 
-def pull_back(resolution: Resolution, kept: Kept, mask: Mask, cotangents: Leaves) -> Leaves:
-    """Return the cotangents of a concrete problem's moving leaves, from those of its solution's inexact ones."""
+def pull_back(resolution: Resolution, kept: Kept, mask: Mask, cotangents: Leaves, solves: float) -> Leaves:
+    """Return the cotangents of a concrete problem's moving leaves, from those of its solution's inexact ones.
+
+    The last stage is the longest to compile, so it is optimised only if that repays over so many `solves`.
+    """
     if not any(mask):
         return []
     outputs = _of_outputs(resolution._plan, kept.problem, kept.task, kept.solved.answers, cotangents)
+    cost = resolution._plan.cost()
+    effort = Effort.MEDIUM if _UNOPTIMISED * solves * cost.seconds > cost.compiling else Effort.LOW
     is_read = lambda column, one: column == 0 or any(np.any(leaf) for leaf in jax.tree.leaves(to_numpy(one)))
     return _backward(
-        resolution._plan, kept, mask, cotangents, {j: one for j, one in enumerate(outputs) if is_read(j, one)}
+        effort, resolution._plan, kept, mask, cotangents, {j: one for j, one in enumerate(outputs) if is_read(j, one)}
     )
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qpjax._numerics import gmres
-from qpjax._numerics.programs import Effort, map_over, program
+from qpjax._numerics.programs import map_over, program
 from qpjax._sections.interface import Preconditioner
 from qpjax._sections.model import Model
 from qpjax._solver.driver import Solved
@@ -26,6 +26,7 @@ def _rows_and_outputs(equations: Equations, x: Vector, excitation: Excitation) -
     return rows, equations.outputs(responses, excitation)
 
 
+@program(lambda equations, *_: equations.effort)
 def _adjoint(
     equations: Equations, preconditioners: list[Preconditioner], tol: Float[Array, ""], cotangent: Readout
 ) -> Vector:
@@ -43,13 +44,10 @@ def _adjoint(
     return gmres.relative(residual, zero, tol, equations.vectors)[1]
 
 
-_ADJOINTS = {effort: program(effort)(_adjoint) for effort in Effort}
-
-
 def adjoints_of(tol: Float[Array, ""], solved: Solved, cotangent: Readout) -> Vector:
     """Return minus the adjoint for one excitation, or for each of a batch."""
-    adjoint, shared = _ADJOINTS[solved.equations.effort], (solved.equations, solved.preconditioners, tol)
-    return adjoint(*shared, cotangent) if cotangent.amplitudes.ndim == 3 else map_over(adjoint, shared, (cotangent,))
+    shared = solved.equations, solved.preconditioners, tol
+    return _adjoint(*shared, cotangent) if cotangent.amplitudes.ndim == 3 else map_over(_adjoint, shared, (cotangent,))
 
 
 def at_fixed_unknowns(

@@ -44,6 +44,7 @@ def _residual(parameters: tuple, x: Vector, drive: Float[ArrayLike, ""] | None) 
     return equations.used(equations.preconditioned(preconditioners, rows), x), responses
 
 
+@program(lambda equations, *_: equations.effort)
 def _iterate(
     equations: Equations,
     preconditioners: list[Preconditioner],
@@ -62,12 +63,9 @@ def _iterate(
     )
 
 
-_ITERATIONS = {effort: program(effort)(_iterate) for effort in Effort}
-
-
 def answer_to(equations: Equations, shared: tuple, excitation: Excitation, guess: PyTree) -> Scattering:
     """Return `_iterate` for one excitation, or for each of a batch."""
-    iterate: Callable[..., Scattering] = _ITERATIONS[equations.effort]
+    iterate: Callable[..., Scattering] = _iterate
     shared = equations, *shared
     return (
         iterate(*shared, excitation, guess) if excitation.ndim == 3 else map_over(iterate, shared, (excitation, guess))

@@ -103,7 +103,7 @@ class Evaluator:
             return Point(x, f"The objective is {value}.", estimates=estimates, solutions=solutions)
         cotangents = []
         for job, one, mask, cotangent, push in zip(jobs, kept, self.problems.masks, by_solution, pushes):
-            pulled = pull_back(job[1], one or solve_for_gradient(*job)[1], mask, cotangent)
+            pulled = pull_back(job[1], one or solve_for_gradient(*job)[1], mask, cotangent, resolutions.solves)
             cotangents.append([np.asarray(a) + b for a, b in zip(pulled, push)])
         gradient = np.asarray(by_x) + np.asarray(self.problems.pull_back(x, cotangents))
         if not np.isfinite(gradient).all():

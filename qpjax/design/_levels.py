@@ -57,7 +57,7 @@ class Resolutions:
         note: Callable[[str], None] = lambda _: None,
     ) -> None:
         """`solves` is as for a `Policy`."""
-        self._problems, self._note, self._replans = problems, note, 0
+        self.solves, self._problems, self._note, self._replans = solves, problems, note, 0
         policies = (policy_for(tol, is_shared=False) for tol in tolerances)
         self._policies = [replace(policy, solves=solves, has_gradient=True) for policy in policies]
         self._planned: dict[tuple[int, bytes, int], Resolution] = {}

@@ -138,6 +138,7 @@ def panel_plan(brief: Brief) -> PanelPlan | None:
         margin=margin,
         probed=_probed(survey),
         is_coupled=survey.coupling > _COUPLED,
+        is_shared=is_shared,
         is_s_only=survey.is_s_only,
         detuning=detuning,
         room=room,

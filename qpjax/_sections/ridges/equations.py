@@ -49,7 +49,7 @@ def _slopes(
     return slopes + of_other * (value[::-1] @ rules.derivative.T) if len(value) > 1 else slopes
 
 
-@program(Effort.FULL)
+@program(lambda section, _: Effort.MEDIUM if section.settings.is_shared else Effort.FULL)
 def potentials_for(section: CrossSection, rules: PanelRules) -> list[Potentials]:
     """Return the potentials of each batch of regions, with a first axis for the slices."""
     mesh, settings = section.mesh, section.settings

@@ -9,7 +9,8 @@ from jaxtyping import Int
 from qpjax._problem.edges import WALL, Graph
 from qpjax._sections.ridges.settings import Panel, PanelSettings
 
-_WORTH_COMPILING = 0.7  # a second batch of regions is compiled if it leaves less than this share of the work
+_WORTH_COMPILING = 0.7  # a second batch of regions is compiled if it leaves less than this share of the work,
+_SPARED_PAIRS = 3e5  # and for a shared plan only if it also spares so many pairs of nodes
 
 
 class Boundary(NamedTuple):
@@ -79,7 +80,8 @@ class PanelMesh:
         sizes = np.array([len(boundary.panels) for boundary in self.boundaries])
         work = lambda limit: (np.where(sizes <= limit, limit, sizes.max()) ** 2).sum()
         limit = min(sizes, key=work)
-        is_small = (sizes <= limit) & (work(limit) < _WORTH_COMPILING * work(sizes.max()))
+        spared = _SPARED_PAIRS * self.settings.is_shared / self.settings.nodes**2
+        is_small = (sizes <= limit) & (work(limit) + spared < _WORTH_COMPILING * work(sizes.max()))
         return [
             self._batch(np.flatnonzero(chosen), sizes[chosen].max()) for chosen in (is_small, ~is_small) if chosen.any()
         ]

@@ -45,6 +45,7 @@ class PanelPlan(RunPlan):
     margin: float
     probed: tuple[int, ...]
     is_coupled: bool
+    is_shared: bool
     is_s_only: bool
     detuning: float
     room: float  # as in `Grouping`
@@ -148,6 +149,7 @@ def settings_of(plan: PanelPlan) -> PanelSettings:
         margin=plan.margin,
         probed=plan.probed,
         is_coupled=plan.is_coupled,
+        is_shared=plan.is_shared,
         is_s_only=plan.is_s_only,
         detuning=plan.detuning,
     )

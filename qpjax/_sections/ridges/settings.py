@@ -40,6 +40,7 @@ class PanelSettings:
     margin: float  # how far a section reaches beyond its panels, where it has room
     probed: tuple[int, ...]  # the edges of rods that are large enough to have false resonances
     is_coupled: bool  # whether the two polarisations are factored together
+    is_shared: bool  # whether it is for a few solves, so that compiling counts for more than running
     is_s_only: bool  # whether Hy is left out, since a corner is critical for it and the wave has none
     detuning: float  # the radius of a circle round each q^2, if one of them is near zero
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from qpjax._numerics.block_lu import BlockRow, Factor, factorize, substitute
+from qpjax._numerics.programs import Effort, program
 from qpjax._numerics.trees import pick
 from qpjax._orders.physics import flat_frame
 from qpjax._orders.rayleigh import Orders, orders_in
@@ -89,6 +90,7 @@ class BlockPreconditioner(NamedTuple):
         return jnp.concatenate([part.reshape(faces, parts, 2, -1) for part in found], axis=-1) * self.scales
 
 
+@program(lambda equations, _: Effort.MEDIUM if equations.geometry.cell.settings.factored else Effort.LOW)
 def preconditioner_of(equations: Equations, links: Links) -> BlockPreconditioner:
     """Return the preconditioner of equations whose grid is not shifted. They must carry no derivative."""
     geometry, potentials = equations.geometry, equations.potentials

@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
-from qpjax._numerics.programs import Effort, program
+from qpjax._numerics.programs import Effort
 from qpjax._orders.cell import Cell
 from qpjax._orders.modes import on_basis
 from qpjax._orders.physics import SIDES
@@ -36,8 +36,6 @@ from qpjax._sections.smooth.settings import Settings
 from qpjax._sections.smooth.streaming import stream
 
 _UNRESOLVED = 2.4  # a wave that gains this phase in a quadrature step is beyond the zeta series
-
-_flat_preconditioner, _block_lu = (program(effort)(preconditioner_of) for effort in (Effort.LOW, Effort.MEDIUM))
 
 
 @jax.tree_util.register_dataclass
@@ -123,7 +121,7 @@ class SmoothOperator(Equations, Operator):
         return jnp.asarray(self.kept)
 
     def preconditioner(self, links: Links, finer: Preconditioner | None) -> Preconditioner:
-        return finer or (_block_lu if self.geometry.cell.settings.factored else _flat_preconditioner)(self, links)
+        return finer or preconditioner_of(self, links)
 
     def prepared(self, links: Links) -> "SmoothOperator":
         return replace(self, potentials=self.potentials.unpacked())

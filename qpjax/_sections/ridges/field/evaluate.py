@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qpjax._numerics.programs import Effort, program
+from qpjax._numerics.programs import program
 from qpjax._numerics.trees import pick, to_numpy
 from qpjax._numerics.trigonometry import cis
 from qpjax._orders.physics import SIDES
 from qpjax._problem.edges import NONE
 from qpjax._problem.outlines import Points
-from qpjax._sections.points import Probe, Quantity, Query, Share, Shortfall, Values, if_any, over_chunks
+from qpjax._sections.points import Probe, Quantity, Query, Share, Shortfall, Values, effort_for, if_any, over_chunks
 from qpjax._sections.ridges.cross_section import CrossSection
 from qpjax._sections.ridges.equations import Inside, by_region
 from qpjax._sections.ridges.field.region import Jets, off_the_panels, region_field, series_of, with_slopes
@@ -68,7 +68,7 @@ def _of_slice(query: Query, quantity: Quantity, section: CrossSection, inside: I
     return total * cis(y * section.cell.bloch[1])[..., None]
 
 
-@program(Effort.FULL)
+@program(lambda section, inside, query, _: effort_for(query))
 def ridges_share(section: CrossSection, inside: Inside, query: Query, quantity: Quantity) -> Share:
     values = section.over_slices(partial(_of_slice, query, quantity), inside).sum(axis=0)
     return Share(values, jnp.zeros(query.zones.shape, bool))

@@ -14,7 +14,17 @@ from qpjax._numerics.spectra import to_modes
 from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
 from qpjax._orders.physics import SIDES, Physics
-from qpjax._sections.points import Quantity, Query, Share, Values, bloch_phases, curl_scale, if_any, over_chunks
+from qpjax._sections.points import (
+    Quantity,
+    Query,
+    Share,
+    Values,
+    bloch_phases,
+    curl_scale,
+    effort_for,
+    if_any,
+    over_chunks,
+)
 from qpjax._sections.smooth.equations import frame_of
 from qpjax._sections.smooth.field import zones
 from qpjax._sections.smooth.field.derivatives import ZDerivatives, grid_face_of
@@ -102,7 +112,7 @@ def _slab(geometry: Geometry, index: Int[Array, ""]) -> Int[Array, ""]:
     return jnp.asarray(geometry.run.slabs)[index]
 
 
-@program(Effort.FULL)
+@program(lambda geometry, traces, query, *_: max(effort_for(query), Effort.MEDIUM))
 def smooth_share(geometry: Geometry, traces: Traces, query: Query, rule: Rule, quantity: Quantity) -> Share:
     """Next to a face its Taylor series gives the whole field. Those points are sorted apart from the rest."""
     taylor_sides, shape = _taylor_sides(geometry, rule, query), query.zones.shape
