@@ -97,8 +97,10 @@ def test_the_jones_matrix_carries_the_power():
 
 
 def test_a_resolution_used_beyond_its_range_says_so():
-    assert solve_wavy(False, wavy(0.4)).error_estimate > 10 * TOL
-    assert solve_wavy(False, wavelength=0.1).error_estimate == np.inf
+    with pytest.raises(qp.AccuracyError, match="no digit can be trusted"):
+        solve_wavy(False, wavy(0.4))
+    with pytest.raises(qp.AccuracyError, match="no digit can be trusted"):
+        solve_wavy(False, wavelength=0.1)
 
 
 def test_a_strong_harmonic_beside_a_zero_one_is_within_its_estimate():

@@ -73,7 +73,8 @@ def test_trapped_orders_lose_no_power_and_absorb_more():
     assert clear.reflectance + clear.transmittance == approx(1, abs=1e-5) and lossy.flux_error < 1e-5
     assert lossy.absorptance[1] > 1.5 * 4 * np.pi * 1e-5 * 100 / 0.8  # that of one pass
     assert sum(map(clear.transmitted.efficiency, clear.transmitted.orders)) == approx(clear.transmittance)
-    assert qp.solve(wafer(period=3.0), LIGHT, clear.resolution).error_estimate == np.inf  # more orders are open
+    with pytest.raises(qp.AccuracyError, match="no digit"):  # more orders are open
+        qp.solve(wafer(period=3.0), LIGHT, clear.resolution)
     for read in (lambda: clear.reflected.amplitude((0, 0)), lambda: clear.field([0, 0, 1]), lambda: clear.psi_deg):
         with pytest.raises(ValueError, match="keeps no phase"):
             read()
