@@ -292,6 +292,14 @@ def substrate(rng: Generator) -> Light:
     return light(rng, [one_of(rng, [1.0, 1.5, 3.5]), index(rng), crystal(rng)], spread(rng, 1e-3, 3))
 
 
+def critical(rng: Generator) -> Light:
+    """A crystal half-space under a prism, at the very angle at which its ordinary wave grazes."""
+    ordinary, other = rng.uniform(1.2, 3, 2)
+    medium = ordinary, one_of(rng, [ordinary, other]), one_of(rng, [rng.normal(size=3), *np.eye(3)])
+    case = light(rng, [ordinary + rng.uniform(0.05, 1.5), medium])
+    return case._replace(polar=np.arcsin(ordinary / case.media[0]))
+
+
 def mirror(rng: Generator) -> Light:
     return light(rng, [1.0, crystal(rng), index(rng)], *spread(rng, 1e-3, 30, 2), backing="pec")
 
@@ -353,8 +361,8 @@ GROUPS: dict[str, dict[Family, int]] = {
         lining: 100,
         unlike_fluids: 100,
     },
-    "crystals": {retarders: 150, substrate: 75, mirror: 50, hyperbolic: 75, extreme: 100},
-    "incoherent": {coated_slide: 200, module: 150, crystals_on_glass: 20, gratings: 30},
+    "crystals": {retarders: 150, substrate: 75, critical: 100, mirror: 50, hyperbolic: 75, extreme: 100},
+    "incoherent": {coated_slide: 200, module: 150, crystals_on_glass: 20, gratings: 20},
 }
 
 
@@ -363,10 +371,12 @@ def case_of(family: Family, seed: int) -> Case:
 
 
 def rounding_effect(case: Case, expected: np.ndarray) -> float:
-    """Return by how much two roundings each of the frequency, the angle and the heights can move the outside answer."""
+    """Return how far the outside answer moves with two roundings each of the wave vector and of the heights."""
     step = 2 * np.finfo(float).eps
     changes = [{name: getattr(case, name) * (1 + step)} for name in (case._fields[0], "polar")]
     changes += [{"faces": case.faces * (1 + step * one)} for one in np.eye(len(case.faces))[1:]]
+    if isinstance(case, Light):
+        changes.append({"media": [case.media[0] * (1 - step), *case.media[1:]]})
     return sum(abs(case._replace(**change).expected() - expected) for change in changes).max()
 
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from qpjax._numerics import doubling
 from qpjax._numerics.doubling import Admittances, Generator
@@ -27,6 +27,7 @@ from qpjax._sections.flat.coupled import crystal_generator, solid_generator
 from qpjax._sections.model import Model
 
 _ENDLESS = 1e8  # k times the depth of a half-space, beyond which rounding hides whether a wave grazes
+_SPARE = 8  # `rounding` is about this many roundings of one number
 
 
 class Condition(NamedTuple):
@@ -99,11 +100,17 @@ def _through_isotropic(
     )
 
 
+def _rounded_tensors(tensors: Complex[Array, "crystals 3 3"], rounding: ArrayLike) -> Complex[Array, "crystals 3 3"]:
+    """Unlike principal values cancel in a generator. Where that outgrows its rounding, the tensor is rounded too."""
+    size, inverse_size = (abs(part).max(axis=(-2, -1), keepdims=True) for part in (tensors, inverse(tensors)))
+    return jnp.where(size * inverse_size < _SPARE, tensors, rounded(tensors, rounding / _SPARE))
+
+
 def generators_of(model: Model, rounding: ArrayLike = 0.0) -> Generator:
     """Return for each crystal or solid, and each order, the matrix that gives d/dz of (U, W)."""
     layout, plane = model.layout, model.plane
     if layout.crystals:
-        generator = crystal_generator(plane, rounded(model.tensors, rounding))
+        generator = crystal_generator(plane, _rounded_tensors(model.tensors, rounding))
     else:
         solids = np.array(layout.solids)
         generator = solid_generator(plane, model.densities[solids], model.wavenumbers[solids], model.shear_wavenumbers)
