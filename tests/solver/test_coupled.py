@@ -229,7 +229,7 @@ def test_a_cholesteric_film_of_many_slices():
 def test_the_traced_arithmetic_does_not_grow_with_the_crystals():
     def products(count):
         stack = cholesteric(np.arange(count))
-        return str(jax.make_jaxpr(lambda stack: is_valid(stack, OBLIQUE, None))(stack)).count(" mul ")
+        return str(jax.make_jaxpr(lambda stack: is_valid(stack, OBLIQUE))(stack)).count(" mul ")
 
     assert products(3) == products(30) > 0
 
@@ -255,7 +255,7 @@ def test_crystals_and_materials_of_several_kinds_keep_their_places(tmp_path):
         ]
         return qp.Stack.optical(1, 0.8, media, map(FLAT, -np.arange(8)))
 
-    read = lambda stack: (stack.wavenumbers, stack._media.tensors, is_valid(stack, OBLIQUE, None))
+    read = lambda stack: (stack.wavenumbers, stack._media.tensors, is_valid(stack, OBLIQUE))
     (wavenumbers, tensors, valid), traced = read(stack(float)), jax.jit(read)
     assert wavenumbers / K == approx([1, 1.4, 1.5, 2, 1.7, 1.8, 2, 1.4, 2.1], abs=1e-7)
     assert np.trace(tensors, axis1=1, axis2=2) / K**2 == approx([5.34, 9, 8.01, 11.22, 5.34])
