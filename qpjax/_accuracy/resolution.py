@@ -1,10 +1,11 @@
 """The numerical resolution of a solve."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
+from jaxtyping import ArrayLike
 
 from qpjax._numerics.trees import to_numpy
 from qpjax._orders.modes import Order
@@ -39,6 +40,8 @@ class Resolution:
     _structure: Structure
     _plan: Plan
     _channels: Channels | None = None  # that are open in the problems it was chosen for, for a traced scattering matrix
+    # Where a design listens, each pole that is followed adds its error estimate, and the most that this may be.
+    _poles: list[tuple[ArrayLike, ArrayLike]] | None = field(default=None, compare=False)
 
     @property
     def modes(self) -> int:
@@ -53,6 +56,10 @@ class Resolution:
     def refined(self) -> "Resolution":
         """Return the next resolution up: about one more digit. A stack of flat interfaces has only one."""
         return replace(self, _plan=self._plan.refined())
+
+    def _note(self, estimate: ArrayLike, most: ArrayLike = float("inf")) -> None:
+        if self._poles is not None:
+            self._poles.append((estimate, most))
 
     def __repr__(self) -> str:
         runs = self._plan.runs

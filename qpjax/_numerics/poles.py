@@ -1,132 +1,168 @@
-"""The poles of a function that is costly to evaluate: all those in a box, and the one near a guess."""
+"""The poles of a vector of functions near a point, in pure JAX.
 
-import warnings
+The functions share their poles. Two poles that are close have residues that point different ways, so a vector tells
+them apart where one function would not.
+"""
+
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Int
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
-Points = Complex[np.ndarray, " points"]
+from qpjax._numerics.derivatives import jvp_of_moving
+from qpjax._numerics.trees import pick
 
-_FIRST_SAMPLES, _MORE_SAMPLES, _MOST_SAMPLES = 16, 4, 90  # in one box
-_NARROWEST = 1e-6  # of a box, over its distance from zero
+CIRCLE = np.exp(2j * np.pi * (np.arange(6) / 6 + 0.03))
+
 _MOST_STEPS = 30
 _LONGEST_STEP = 0.05  # over the distance from zero
+_MOST_POLES = 3  # that one circle tells apart
+_GAIN = 3.0  # in the error, for which one more pole is fitted
+_EXACT_DERIVATIVES = 3
+
+Values = Complex[Array, "points entries"]
+Result = TypeVar("Result")
 
 
-class Box(NamedTuple):
-    left: float
-    right: float
-    bottom: float
-    top: float
+def approach(
+    function: Callable[[Array], tuple[Array, Array, Array]], start: Complex[Array, "3"], is_traced: bool
+) -> tuple[Complex[Array, ""], Float[Array, ""]]:
+    """Return a point near a pole, and the last step that was short enough to stop at. The point may be NaN.
 
-    def holds(self, points: Points, margin: float) -> np.ndarray:
-        x, y = margin * (self.right - self.left), margin * (self.top - self.bottom)
-        is_between = (self.left - x <= points.real) & (points.real <= self.right + x)
-        return is_between & (self.bottom - y <= points.imag) & (points.imag <= self.top + y)
-
-    def grid(self) -> Points:
-        """Return points that crowd toward the sides and the top."""
-        x = self.left + (self.right - self.left) * np.sin(np.pi / 2 * (np.arange(40) + 0.5) / 40) ** 2
-        return (x[:, None] + 1j * (self.top - (self.top - self.bottom) * np.linspace(0, 1, 14) ** 2.5)).ravel()
-
-
-class Chart(Protocol):
-    """A change of variable under which the function has no singularity but poles, on the points that it `covers`."""
-
-    def forward(self, z: Points) -> Points: ...
-
-    def back(self, t: Points) -> Points: ...
-
-    def covers(self, z: Points) -> np.ndarray: ...
-
-
-def poles_in(function: Callable[[complex], tuple[complex, float]], box: Box, chart: Chart) -> Points | None:
-    """Return points near all poles in a box, and perhaps some others; or None if no rational function will fit.
-
-    `function` gives a value and its error. A rational function is fitted by the AAA algorithm, and samples are added
-    where the last two fits differ most, until the fit foretells them. A box with too many poles for that is halved.
+    `function` gives the values, the size of each, and that step. Each point is the pole of the a + r / (z - pole) that
+    best fits the last three. Nothing is evaluated at a point that is not finite.
     """
-    from scipy.interpolate import AAA  # slow to import
-
-    points = box.grid()
-    points = points[chart.covers(points)]
-    if len(points) < _MOST_SAMPLES:
-        return points[:0]
-    places, values, errors = chart.forward(points), np.full(len(points), np.nan, complex), np.zeros(len(points))
-    wanted, foretold, successes = _spread(places, [0], _FIRST_SAMPLES), np.full(len(points), np.inf, complex), 0
-    while (is_known := ~np.isnan(values)).sum() < _MOST_SAMPLES:
-        values[wanted], errors[wanted] = zip(*map(function, points[wanted]))
-        is_known[wanted] = True
-        scale = np.median(abs(values[is_known]))
-        noise = max(np.median(errors[is_known]), 1e-10 * scale)
-        distance = lambda a, b, scale=scale: abs(a - b) / np.hypot(1, abs(a) / scale) / np.hypot(1, abs(b) / scale)
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            successes = successes + 1 if (distance(values[wanted], foretold[wanted]) <= 3 * noise).all() else 0
-            rtol = 0.3 * noise / abs(values[is_known]).max()
-            fit = AAA(places[is_known], values[is_known], rtol=rtol, max_terms=is_known.sum() // 2, clean_up=False)
-            if successes == 2:
-                poles = chart.back(fit.poles()[abs(fit.residues()) > 0.01 * noise * np.ptp(places.real)])
-                return poles[box.holds(poles, 0.02)]
-            change = np.where(is_known, -1, np.nan_to_num(distance(fit(places), foretold), nan=np.inf))
-            foretold = fit(places)
-        wanted = np.append(_spread(places, np.flatnonzero(is_known), _MORE_SAMPLES // 2), np.argsort(-change)[:40:20])
-    if box.right - box.left < _NARROWEST * abs(box.right):
-        return None
-    middle = (box.left + box.right) / 2
-    first = poles_in(function, box._replace(right=middle), chart)
-    second = None if first is None else poles_in(function, box._replace(left=middle), chart)
-    return None if first is None or second is None else np.append(first, second)
-
-
-def _spread(points: Points, taken: list[int] | np.ndarray, count: int) -> Int[np.ndarray, " count"]:
-    """Return the places of more points, each as far as it can be from all before it."""
-    distances, found = abs(points[:, None] - points[taken]).min(axis=1), []
-    for _ in range(count):
-        found.append(int(distances.argmax()))
-        distances = np.minimum(distances, abs(points - points[found[-1]]))
-    return np.array(found)
-
-
-def pole_through(points: Complex[Array, "3"], values: Complex[Array, "3"]) -> Complex[Array, ""]:
-    """Return the pole of the function a + r / (z - pole) that has these values."""
-    offsets = points - points[2]
-    slopes = (values[:2] - values[2]) / offsets[:2]
-    return points[2] + (slopes[0] * offsets[0] - slopes[1] * offsets[1]) / (slopes[0] - slopes[1])
-
-
-def circle(centre: Complex[Array, ""], radius: float) -> Complex[Array, "3"]:
-    return centre * (1 + radius * np.exp(2j * np.pi * (np.arange(3) / 3 + 0.05)))
-
-
-def pole_near(
-    function: Callable[[Array], Array], start: Complex[Array, "3"], tol: float, is_traced: bool
-) -> Complex[Array, ""]:
-    """Return the pole to which `pole_through` converges on the last three points, from these; or NaN."""
-    xp = jax.numpy if is_traced else np
+    xp = jnp if is_traced else np
 
     def step(state: tuple) -> tuple:
-        count, points, values, upcoming = state
-        points, values = xp.append(points[1:], upcoming), xp.append(values[1:], function(upcoming))
-        change = pole_through(points, values) - upcoming
+        count, points, values, upcoming, _ = state
+        new, sizes, enough = function(upcoming)
+        points, values = xp.append(points[1:], upcoming), xp.stack(xp.broadcast_arrays(*values[1:], new))
+        slopes = xp.diff(values / sizes, axis=0) / xp.diff(points)[:, None]
+        bend = (slopes[1] - slopes[0]) / (points[2] - points[0])
+        change = xp.vdot(bend, slopes[0]) / xp.vdot(bend, bend)
         change *= xp.minimum(_LONGEST_STEP * abs(upcoming) / abs(change), 1)
-        return (
-            count + 1,
-            points,
-            values,
-            xp.where(count < 2, xp.asarray(start)[xp.minimum(count + 1, 2)], upcoming + change),
-        )
+        upcoming = xp.where(count < 2, xp.asarray(start)[xp.minimum(count + 1, 2)], upcoming + change)
+        return count + 1, points, values, xp.where(xp.isfinite(new).all(), upcoming, np.nan), enough
 
     def goes_on(state: tuple) -> Array:
-        count, points, _, upcoming = state
-        return (count < 3) | ((count < _MOST_STEPS) & (abs(upcoming - points[2]) > tol * abs(upcoming)))
+        count, points, _, upcoming, enough = state
+        return xp.isfinite(upcoming) & ((count < 3) | ((count < _MOST_STEPS) & (abs(upcoming - points[2]) > enough)))
 
-    state = xp.array(0), xp.asarray(start), xp.arange(3) + 0j, start[0]
+    state = xp.array(0), xp.asarray(start), np.zeros((3, 1), complex), start[0], xp.zeros(())
     if is_traced:
-        state = jax.lax.while_loop(goes_on, step, state)
+        values = jnp.zeros((3, *jax.eval_shape(function, start[0])[0].shape), complex)
+        return jax.lax.while_loop(goes_on, step, (*state[:2], values, *state[3:]))[3:]
     with np.errstate(all="ignore"):
-        while not is_traced and goes_on(state):
+        while goes_on(state):
             state = step(state)
-    return xp.where(state[0] < _MOST_STEPS, state[3], np.nan)
+    return state[3:]
+
+
+class Poles(NamedTuple):
+    """Poles, in units in which the circle is `CIRCLE`. Places that are not used are NaN."""
+
+    places: Complex[Array, " poles"]
+    errors: Float[Array, " poles"]
+
+
+def moments_of(values: Values) -> Values:
+    """Return moment k of values on `CIRCLE`. Each pole p adds a multiple of p^k, and a constant only to the last."""
+    return CIRCLE ** np.arange(1, len(CIRCLE) + 1)[:, None] @ values / len(CIRCLE)
+
+
+def _at(polynomials: Complex[Array, "... terms"], z: Complex[Array, "..."]) -> tuple[Array, Array]:
+    """Return the values and the slopes of polynomials whose constant term comes first."""
+    value = slope = jnp.zeros((), complex)
+    for j in reversed(range(polynomials.shape[-1])):
+        value, slope = value * z + polynomials[..., j], slope * z + value
+    return value, slope
+
+
+def _roots(polynomials: Complex[Array, "degrees terms"]) -> Complex[Array, "degrees roots"]:
+    """Return the roots of monic polynomials of degree 1, 2 and so on, by the iteration of Durand and Kerner."""
+    is_used = np.tri(len(polynomials), dtype=bool)
+    is_other = is_used[:, None] & ~np.eye(len(polynomials), dtype=bool)
+
+    def step(_: Array, roots: Array) -> Array:
+        product = jnp.where(is_other, roots[..., None] - roots[:, None], 1).prod(axis=-1)
+        return roots - _at(polynomials[:, None], roots)[0] / jnp.where(product == 0, np.inf, product)
+
+    start = np.broadcast_to((0.4 + 0.9j) ** np.arange(len(polynomials)), is_used.shape)
+    return jnp.where(is_used, jax.lax.fori_loop(0, 100, step, jnp.asarray(start)), np.nan)
+
+
+def poles_within(moments: Values, noise: Float[ArrayLike, ""], near: Complex[ArrayLike, ""]) -> Poles:
+    """Return the poles in or beside the circle, by Prony's method. The first is the one nearest to `near`.
+
+    They are the roots of the polynomial that annuls the moments, of the degree at which the first errs least.
+    `noise` is relative to the moments. Only the first pole has derivatives.
+    """
+    columns = jnp.concatenate([moments[: _MOST_POLES + 1], moments[1 : _MOST_POLES + 2]], axis=1)
+    rests, polynomials = stop_gradient(columns), jnp.eye(_MOST_POLES + 1, dtype=complex)
+    for j in [*range(_MOST_POLES)] * 2:  # Gram and Schmidt, twice, so that rests = polynomials @ columns are orthogonal
+        square = jnp.vdot(rests[j], rests[j]).real
+        shares = (np.arange(len(rests)) > j) * (rests @ rests[j].conj()) / jnp.where(square > 0, square, 1)
+        rests, polynomials = (rows - shares[:, None] * rows[j] for rows in (rests, polynomials))
+    norms, roots = jnp.linalg.norm(rests, axis=1), _roots(polynomials[1:])
+    is_lower = np.tri(_MOST_POLES, dtype=bool)
+    weights = jnp.where(is_lower, 1 / norms[:-1] ** 2, 0)
+    slopes = _at(polynomials[1:, None], roots)[1]
+    gains = jnp.sqrt((abs(_at(polynomials[:-1], roots[..., None])[0]) ** 2 * weights[:, None]).sum(axis=-1))
+    least = noise * norms[0] * jnp.linalg.norm(polynomials[1:], axis=1)
+    errors = gains / abs(slopes) * jnp.maximum(norms[1:], least)[:, None]
+    errors = jnp.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+
+    # A root that only fits the noise has an error larger than its distance from the true one, and so comes after it.
+    order = jnp.argsort(abs(roots - near) + errors, axis=1)
+    roots, errors, slopes = (jnp.take_along_axis(part, order, axis=1) for part in (roots, errors, slopes))
+    best = jnp.argmin(errors[:, 0] * _GAIN ** np.arange(_MOST_POLES))
+    roots, errors, slopes, weights, polynomial = pick((roots, errors, slopes, weights, polynomials[1:]), best)
+
+    # Each of Newton's steps, with the slope held fixed, makes one more derivative exact.
+    inverse, first = rests[:-1].conj().T * weights @ polynomials[:-1], roots[0]
+    for _ in range(_EXACT_DERIVATIVES):
+        polynomial -= polynomial @ columns @ inverse
+        first -= _at(polynomial, first)[0] / slopes[0]
+    return Poles(roots.at[0].set(first), errors)
+
+
+def distance_between(moments: Values, others: Values) -> Float[Array, ""]:
+    """Return about how far the poles of another function are from those of one whose poles lie near the centre.
+
+    The last two moments hold the background, and are left out. The rest fall as the cube of a far pole's distance.
+    """
+    ratio = jnp.linalg.norm((moments - others)[:-2]) / jnp.linalg.norm(others[:-2])
+    return jnp.minimum(ratio, jnp.cbrt(ratio))
+
+
+def residue_of(moments: Values) -> Complex[Array, " entries"]:
+    """Return the residue of the one pole that best explains the moments, though it may lie far outside the circle."""
+    place = jnp.vdot(moments[:3], moments[1:4]) / jnp.vdot(moments[:3], moments[:3])
+    powers = jnp.vander(place[None], 4, increasing=True)[0]
+    return powers.conj() @ moments[:4] / jnp.vdot(powers, powers) * (1 - place ** len(CIRCLE))
+
+
+def with_moving_centre(function: Callable[..., Result], pole_of: Callable[[Result], Array]) -> Callable[..., Result]:
+    """Return `function(centre, *arguments)`, which finds a pole on a circle, with sound derivatives of higher order.
+
+    On a circle that stays put, each order of derivative would divide the rounding by the radius once more. So for all
+    but the first, the centre moves with the pole.
+    """
+
+    def changes(primals: PyTree, tangents: PyTree) -> tuple[Array, PyTree]:
+        centre = moving(*primals)
+        return centre, jvp_of_moving(lambda *arguments: function(centre, *arguments), primals[1:], tangents[1:])
+
+    def moving_rule(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+        centre, (_, change) = changes(primals, tangents)
+        return centre, pole_of(change)
+
+    moving, wrapped = jax.custom_jvp(lambda centre, *_: centre), jax.custom_jvp(function)
+    moving.defjvp(moving_rule, symbolic_zeros=True)
+    wrapped.defjvp(lambda *pair: changes(*pair)[1], symbolic_zeros=True)
+    return wrapped

@@ -56,10 +56,12 @@ class Formula(Frozen):
         self._set(coefficients=as_real(padded, "coefficients"), number=number)
 
     def __call__(self, wavelength: Array) -> Array:
-        """Return n + 0i, or 0 + ik where the formula gives a negative n^2."""
+        """Return n + 0i, or 0 + ik where the formula gives a negative n^2. A complex wavelength continues both."""
         xp = namespace(self, wavelength)
         gives_square, formula = FORMULAS[self.number]
         value = formula(xp.asarray(self.coefficients), xp.asarray(wavelength)[..., None])[..., 0]
+        if gives_square and xp.iscomplexobj(value):
+            return xp.sqrt(-1j * value) * np.sqrt(1j)  # with its cut away from both halves of the real axis
         return xp.sqrt(abs(value)) * xp.where(value < 0, 1j, 1) if gives_square else value + 0j
 
 

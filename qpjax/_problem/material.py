@@ -58,9 +58,18 @@ class Material(Frozen):
         """Return the same material with k = 0, as a top layer needs. The range is kept."""
         return self._replace(_k=None)
 
+    @property
+    def _tables(self) -> str:
+        """Which of n and k are tables."""
+        return " and ".join(name for name, curve in (("n", self._n), ("k", self._k)) if isinstance(curve, Table))
+
     def _index(self, wavelength: Array) -> Complex[Array, "..."]:
+        """Return n + ik, or NaN out of range. At a complex wavelength a formula is continued, whatever the range."""
         xp = namespace(self, wavelength)
         with np.errstate(all="ignore"):
+            if xp.iscomplexobj(wavelength):
+                assert not self._tables
+                return self._n(wavelength)
             index = self._n(wavelength) + 1j * (0.0 if self._k is None else self._k(wavelength))
             # A product, so that the derivative is NaN along with the value.
             return index * xp.where(_covers((self.range_um, wavelength)), 1.0, np.nan)

@@ -176,6 +176,13 @@ class Section(ABC):
     def roughness(self, inside: PyTree) -> Float[Array, ""]:
         """Return the share of a solution's energy that lies in its last terms, which is near its amplitudes' error."""
 
+    def readings(self, inside: PyTree, fading: Float[Array, " modes"], is_coarse: bool) -> Complex[Array, "places ..."]:
+        """Return samples of the field, in which poles are sought: analytic in the frequency, and alike in both solves.
+
+        `fading` weighs the Rayleigh orders. With no samples, a mode that lies deep in a stack may be missed.
+        """
+        return jnp.zeros((0, 1), complex)
+
     def depths(self, cell: Cell, points: Float[Array, "points 3"]) -> Int[Array, " points"]:
         """Return how many of the run's sides lie above each point."""
         return is_under(points, points[:, 2:] - self.heights(cell).near).sum(axis=1)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import cast
 
@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from qpjax._accuracy.compiled import note_compiled
 from qpjax._accuracy.memory import free_bytes
-from qpjax._numerics.trees import Leaves, inexact, select, substitute, to_numpy
+from qpjax._numerics.trees import Leaves, inexact, is_traced, select, substitute, to_numpy
 from qpjax._solution.assemble import Problem, solution_at
 from qpjax._solution.gradient import Kept, pull_back, solve_for_gradient
 from qpjax._solution.solution import Solution
@@ -68,6 +68,11 @@ def _sensitivity(solution: Solution, cotangents: Leaves) -> float:
     return float(total)
 
 
+def _estimate_of_poles(noted: list, tol: float) -> float:
+    """Return the largest estimate of some poles. One that must be less than `tol` counts for that much more."""
+    return np.max([0, *(error * np.maximum(1, tol / most) for error, most in noted if not is_traced(error, most))])
+
+
 class Evaluator:
     """The objective over the parameters. The problems are solved one at a time, so memory does not grow with them."""
 
@@ -75,6 +80,8 @@ class Evaluator:
         self.problems, self.objective, self.limits, self._request = problems, objective, as_limits(limits), request
         self.count = 0  # of the evaluations so far
         self._kept_bytes = _KEPT_SHARE * free_bytes()
+        self._follows_poles: bool | None = None  # not known before the first evaluation
+        self._poles: list[list] = []  # what the objective's last call noted in each solution's resolution
         self._value = jax.jit(self._scalar)
         self._value_and_cotangents = jax.jit(self._differentiated)
 
@@ -98,7 +105,17 @@ class Evaluator:
         estimates = estimates_of(solutions)
         if estimates.max() > most_error:
             return Point(x, f"The error estimate is {estimates.max():.1e}.", estimates=estimates)
+        if self._follows_poles is None:
+            self._value.eval_shape(solutions, x)
+            self._follows_poles = any(self._poles)
+            if self._follows_poles:  # Uncompiled, the search runs on numbers, and no program holds more than one stage.
+                self._value, self._value_and_cotangents = self._scalar, self._differentiated  # type: ignore[assignment]
         value, (by_solution, by_x) = self._value_and_cotangents(solutions, x)
+        of_poles = np.array([_estimate_of_poles(noted, resolutions.tol) for noted in self._poles])
+        if np.isnan(of_poles).any():
+            return Point(x, "No resonance is found near its guess.", estimates=estimates, solutions=solutions)
+        if (estimates := np.maximum(estimates, of_poles)).max() > most_error:
+            return Point(x, f"A resonance's error estimate is {estimates.max():.1e}.", estimates=estimates)
         if not np.isfinite(value):
             return Point(x, f"The objective is {value}.", estimates=estimates, solutions=solutions)
         cotangents = []
@@ -153,6 +170,8 @@ class Evaluator:
         )
 
     def _scalar(self, solutions: list[Solution], x: Vector | Array) -> Float[Array, ""]:
+        self._poles = [[] for _ in solutions]
+        solutions = [s._replace(resolution=replace(s.resolution, _poles=p)) for s, p in zip(solutions, self._poles)]
         return checked_value(self.objective(self.problems.as_given(solutions), self.problems.variables.params(x)))
 
     def _differentiated(self, solutions: list[Solution], x: Vector | Array) -> tuple[Array, tuple[list[Leaves], Array]]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from qpjax._numerics.trees import constant
 from qpjax._orders.modes import Order
 from qpjax._problem.arrays import Numbers, as_positive, as_real
 from qpjax._problem.photocurrent import Spectrum, photon_weights
@@ -88,14 +89,19 @@ def match_resonance(build: Build, frequency_ratio: float = 1.0, q: float | None 
 
     It is (100 times the relative miss in frequency)^2 + ln(Q / q)^2, so a value of 1e-6 places the pole to 1e-5 and Q
     to 0.1 %. `build` is the design's own, and over a list the result is the mean. The pole comes from
-    `follow_resonance`, so at the start it must be the nearest one.
+    `follow_resonance`, so at the start it must be the nearest one. A design refines until the pole meets `tol`, and
+    with a `q` until Q is known to 1 %. Where not one digit of Q is known, the value is NaN.
     """
     wanted, wanted_q = as_positive(frequency_ratio, "frequency_ratio"), None if q is None else as_positive(q, "q")
 
     def miss(problem: Problem, solution: Solution) -> Array:
         pole = follow_resonance(*problem, wanted, solution.resolution)
-        in_q = 0 if wanted_q is None else jnp.log(pole.q / wanted_q)
-        return (100 * (pole.frequency_ratio.real / wanted - 1)) ** 2 + in_q**2
+        in_frequency = (100 * (pole.frequency_ratio.real / wanted - 1)) ** 2
+        if wanted_q is None:
+            return jnp.asarray(in_frequency)
+        solution.resolution._note(constant(pole.error_estimate), pole._enough_for_q)
+        is_resolved = pole.error_estimate < -pole.frequency_ratio.imag
+        return in_frequency + jnp.log(pole.q / wanted_q) ** 2 * jnp.where(is_resolved, 1, np.nan)
 
     def loss(solutions: Solutions, params: PyTree) -> Array:
         problems: PyTree = build(params) if isinstance(solutions, Sequence) else [build(params)]

@@ -89,6 +89,19 @@ def test_the_matrix_is_unitary_and_reciprocal_and_holds_each_solve(light):
     np.testing.assert_allclose(from_below.matrix, matrix, atol=10 * TOL)
 
 
+@pytest.mark.parametrize("light", [False, True])
+@pytest.mark.parametrize(("polar", "azimuth"), [(20, 210), (-20, 30)])
+def test_reciprocity_changes_the_signs_that_the_manual_names(light, polar, azimuth):
+    stack, pair = grating(light, (1.0, 1.8, 1.5)), "s" if light else None
+    found = qp.scattering_matrix(stack, wave(light))
+    back = qp.scattering_matrix(stack, qp.PlaneWave(polar_deg=polar, azimuth_deg=azimuth, polarization=pair))
+    reverse = [back.channels.index((side, (-m, -n), kind)) for side, (m, n), kind in found.channels]
+    is_flipped = [light and (kind == "p") != (polar < 0 and order == (0, 0)) for _, order, kind in found.channels]
+    signs = np.where(is_flipped, -1, 1)
+    expected = np.outer(signs, signs) * np.array(found.matrix).T
+    np.testing.assert_allclose(np.array(back.matrix)[np.ix_(reverse, reverse)], expected, atol=10 * TOL)
+
+
 def test_a_traced_matrix_has_its_derivative_and_notices_a_new_channel():
     resolution = qp.choose_resolution(grating(False), wave(False))
 

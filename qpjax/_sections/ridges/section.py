@@ -121,6 +121,11 @@ class Ridges(CrossSection, Section):
         energy = abs(self.panels.chord) @ energy
         return energy[-FEWER:].sum() / jnp.maximum(energy.sum(), 1)
 
+    def readings(self, inside: Inside, fading: Array, is_coarse: bool) -> Complex[Array, "sections ..."]:
+        """The two solves have different nodes, but the same integral over each panel."""
+        integrals = inside.traces @ self.rules(is_coarse).weights[: self.settings.nodes]
+        return integrals * (np.unique(self.mesh.sections)[:, None] == self.mesh.sections)[:, None, None, None]
+
     def on_modes(self, waves: Complex[Array, "slices sides kinds orders"]) -> SideWaves:
         parts = self.physics.parts
         waves = jnp.pad(waves, [(0, 0), (0, 0), (0, parts - waves.shape[2]), (0, 0)])

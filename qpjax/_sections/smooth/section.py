@@ -92,6 +92,9 @@ class SmoothFaces(Geometry, Section):
         energy = (x.real**2 + x.imag**2).sum(axis=1)
         return ((energy * is_last).sum(axis=1) / jnp.maximum(energy.sum(axis=1), 1)).max()
 
+    def readings(self, inside: Traces, fading: Array, is_coarse: bool) -> Traces:
+        return inside * fading[: inside.shape[-1]]
+
     def depths(self, cell: Cell, points: Float[Array, "points 3"]) -> Int[Array, " points"]:
         return 2 * is_under(points, points[:, 2:] - reliefs_at(self, points)[0]).sum(axis=1)
 
