@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 
 from qpjax._accuracy.compiled import compiled_plans
 from qpjax._accuracy.memory import free_bytes, reporting_exhaustion
-from qpjax._accuracy.resolution import Resolution, structure_of
+from qpjax._accuracy.resolution import Resolution, resolution_for
 from qpjax._problem.arrays import as_positive
 from qpjax._problem.errors import AccuracyError
 from qpjax._sections.survey import Problems, Scope, TooLarge
@@ -50,7 +50,7 @@ class Policy:
         if self.is_shared and not self._fits(plan):
             plan = self._plan(problems, self.tol, False)
         self.require_memory(problems, plan, [])
-        return Resolution(structure_of(problems[0][0]), cast(Plan, plan))
+        return resolution_for(problems[0][0], cast(Plan, plan))
 
     def reused(self, problems: Problems) -> Resolution | None:
         """Return a resolution that is compiled and should be good enough, if it costs less than compiling would."""
@@ -61,7 +61,7 @@ class Policy:
         seconds = tight.seconds()
         most = min(1.2 * seconds + tight.cost().compiling / self.solves, _MOST_WASTE * seconds + 0.1)
         fit = [plan for plan in known if plan.serves(tight) and plan.seconds() <= most and self._fits(plan)]
-        return Resolution(structure_of(problems[0][0]), min(fit, key=Plan.seconds)) if fit else None
+        return resolution_for(problems[0][0], min(fit, key=Plan.seconds)) if fit else None
 
     def next(self, resolution: Resolution, estimates: list[float]) -> Resolution:
         """Return the resolution that should close the gap to `tol`."""

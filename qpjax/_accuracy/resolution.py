@@ -15,7 +15,8 @@ from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._solver.plan import Plan
 
-Channels = frozenset[tuple[str, Order]]  # the side and the order of each
+Channels = frozenset[tuple[str, Order]]  # the side and the order of each that is open
+Forms = tuple[tuple[int, Hashable], ...]  # the layer of each inclusion, and its form
 
 
 class Structure(NamedTuple):
@@ -24,7 +25,7 @@ class Structure(NamedTuple):
     orders: tuple[Orders, ...]
     layers: int
     corners: tuple[int, ...]  # of each face; none on a surface
-    inclusions: tuple[tuple[int, Hashable], ...]  # the layer of each, and its form
+    inclusions: Forms
 
 
 @jax.tree_util.register_static
@@ -37,11 +38,17 @@ class Resolution:
     drifted too far from those it was chosen for, the solution's `error_estimate` shows it.
     """
 
-    _structure: Structure
+    _orders: tuple[Orders, ...]
     _plan: Plan
-    _channels: Channels | None = None  # that are open in the problems it was chosen for, for a traced scattering matrix
+    _corners: tuple[int, ...] = ()
+    _rods: Forms = ()
+    _problems: Channels | None = None  # all that is kept of those it was chosen for, for a traced scattering matrix
     # Where a design listens, each pole that is followed adds its error estimate, and the most that this may be.
     _poles: list[tuple[ArrayLike, ArrayLike]] | None = field(default=None, compare=False)
+
+    @property
+    def _structure(self) -> Structure:
+        return Structure(self._orders, self._plan.layers, self._corners, self._rods)
 
     @property
     def modes(self) -> int:
@@ -77,6 +84,11 @@ def structure_of(stack: Stack) -> Structure:
     corners = tuple(0 if profile is None else profile.points.shape[-2] for profile in profiles)
     inclusions = tuple((inclusion.layer, inclusion._form) for inclusion in stack.inclusions)
     return Structure(faces.orders, len(faces.orders) + (stack.backing is None), corners, inclusions)
+
+
+def resolution_for(stack: Stack, plan: Plan) -> Resolution:
+    orders, _, corners, inclusions = structure_of(stack)
+    return Resolution(orders, plan, corners, inclusions)
 
 
 def require_fit(resolution: Resolution, stack: Stack, wave: PlaneWave) -> None:

@@ -128,7 +128,8 @@ class _Specialised:
         lowered, options = self.jitted.lower(arguments), _options(self._effort)
         outputs = signature_of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info))[0]
         compiled = _compilers().submit(lowered.compile, options)
-        if is_kept:
+        # What JAX's own cache hands back cannot be serialised again: it would load, and then fail to run.
+        if is_kept and not jax.config.jax_compilation_cache_dir:
             entry = lambda: (outputs, serialize_executable.serialize(compiled.result()))
             compiled.add_done_callback(lambda _: disk_cache.store(key, entry))
         return _Executable(outputs, compiled)

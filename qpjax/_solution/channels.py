@@ -54,7 +54,7 @@ def channels_of(stack: Stack, wave: PlaneWave) -> Channels:
 def with_channels(resolution: Resolution, problems: Problems) -> Resolution:
     """Return the resolution with the channels of the problems that it was chosen for, unless they are too many."""
     try:
-        return replace(resolution, _channels=frozenset().union(*(channels_of(*problem) for problem in problems)))
+        return replace(resolution, _problems=frozenset().union(*(channels_of(*problem) for problem in problems)))
     except AccuracyError:
         return resolution
 

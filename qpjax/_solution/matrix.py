@@ -106,7 +106,7 @@ def scattering_matrix(
 
     def attempt(resolution: Resolution) -> tuple[ScatteringMatrix, float]:
         note_compiled(resolution._plan, *problem)
-        found = _matrix_at(*problem, progress, replace(resolution, _channels=channels), None)
+        found = _matrix_at(*problem, progress, replace(resolution, _problems=channels), None)
         return found, float(found.error_estimate)
 
     return Refinement(policy, [problem]).meet(attempt)
@@ -163,7 +163,7 @@ def _matrix_at(
     stack: Stack, wave: PlaneWave, progress: bool, resolution: Resolution, tol: float | None
 ) -> ScatteringMatrix:
     is_known = not is_traced(bare(stack), wave.polar_rad, wave.azimuth_rad)
-    if (orders := channels_of(stack, wave) if is_known else resolution._channels) is None:
+    if (orders := channels_of(stack, wave) if is_known else resolution._problems) is None:
         raise ValueError(
             "The channels of a traced problem come from its resolution, and this one was chosen for too many."
         )

@@ -35,6 +35,16 @@ def test_a_second_process_neither_traces_nor_compiles(folder):
     assert list(folder.iterdir()) and folder.stat().st_mode & 0o077 == 0
 
 
+def test_what_jaxs_own_cache_gave_is_not_stored_again(folder, tmp_path, monkeypatch):
+    """Such an entry would load in the third process, and then fail to run."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    for switch in "011":
+        monkeypatch.setenv(disk_cache.SWITCH, switch)
+        output = subprocess.check_output([sys.executable, "-c", FRESNEL.format(without_tracing=False)], text=True)
+        assert float(output.split()[0]) == pytest.approx(0.04)
+
+
 def test_a_damaged_entry_is_ignored(folder):
     disk_cache.store("key", lambda: list(range(1000)))
     assert disk_cache.load("key") == list(range(1000)) and disk_cache.load("other") is None
