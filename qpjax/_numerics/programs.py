@@ -129,7 +129,7 @@ class _Specialised:
         outputs = signature_of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info))[0]
         compiled = _compilers().submit(lowered.compile, options)
         # What JAX's own cache hands back cannot be serialised again: it would load, and then fail to run.
-        if is_kept and not jax.config.jax_compilation_cache_dir:
+        if is_kept and not jax.config.values["jax_compilation_cache_dir"]:
             entry = lambda: (outputs, serialize_executable.serialize(compiled.result()))
             compiled.add_done_callback(lambda _: disk_cache.store(key, entry))
         return _Executable(outputs, compiled)
