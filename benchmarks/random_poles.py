@@ -78,7 +78,7 @@ class Case(NamedTuple):
 
 def _angle(rng: np.random.Generator) -> float:
     """Return 0, or a small angle at which s and p nearly agree, or any up to 60 degrees."""
-    return rng.choice([0, 10 ** rng.uniform(-2, 0.7), rng.uniform(0, 60)], p=[0.1, 0.3, 0.6])
+    return rng.choice([0, 10 ** rng.uniform(-3, 0.7), rng.uniform(0, 60)], p=[0.1, 0.3, 0.6])
 
 
 def _band(rng: np.random.Generator) -> tuple[float, float]:

@@ -7,8 +7,6 @@ from common import Study
 import qpjax as qp
 
 study = Study(__file__, __doc__)
-if study.quick:
-    raise SystemExit("This study has no quick mode. Run it without --quick.")
 WAVELENGTH, Q, POLAR_DEG = 1.55, 5000, 10.0  # lengths in micrometres
 SLAB, INDICES = 0.3, [1.0, 2.0, 1.444]
 
@@ -21,9 +19,10 @@ def build(params, wavelength=WAVELENGTH):
     return stack, qp.PlaneWave(polar_deg=POLAR_DEG, polarization="s")
 
 
+steps, tol = (1, 1e-2) if study.quick else (30, 1e-4)
 objective = qp.design.match_resonance(build, frequency_ratio=1.0, q=Q)
 start = {"period": 0.0, "depth": 0.0}
-result = qp.design.run(build, objective, start, optimizer=optax.lbfgs(), steps=30, tol=1e-4, target=1e-10)
+result = qp.design.run(build, objective, start, optimizer=optax.lbfgs(), steps=steps, tol=tol, target=1e-10)
 
 stack, wave = build(result.params)
 resolution = result.solution.resolution
@@ -32,7 +31,7 @@ print(f"Period {1000 * stack.period:.4f} nm, depth {1000 * np.ptp(stack.interfac
 print(f"The pole misses its frequency by {abs(pole.frequency_ratio.real - 1):.1e}, and its Q is {pole.q:.2f}")
 print(f"Error estimate of the pole: {pole.error_estimate:.0e}")
 
-offsets = np.linspace(-1.5, 1.5, 121)
+offsets = np.linspace(-1.5, 1.5, 3 if study.quick else 121)
 solutions = [qp.solve(*build(result.params, WAVELENGTH + offset / 1000), resolution) for offset in offsets]
 left, middle, right = study.panels(3)
 qp.plot.section(stack, ax=left)

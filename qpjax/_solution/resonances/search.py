@@ -17,6 +17,7 @@ from qpjax._problem.continuation import continued, range_rules, require_formulas
 from qpjax._problem.errors import AccuracyError
 from qpjax._problem.rules import enforce
 from qpjax._problem.stack import Stack
+from qpjax._problem.tolerance import tolerance_for
 from qpjax._problem.wave import PlaneWave
 from qpjax._sections.survey import Scope
 from qpjax._solution.matrix import bloch_wave
@@ -25,9 +26,9 @@ from qpjax._solution.resonances.probe import Probe, lateral_squares, response
 from qpjax._solution.resonances.sheets import sheets_of
 from qpjax._solution.solve import require_plannable
 
-_COARSEST = 1e-5  # tolerance at which a search is made
+_COARSEST = 1e-5  # tolerance at which a search is made, unless the default is looser
 _FIT = 1e-8  # the closest that the readings are fitted
-_RADII = (1, 1 / 30, 100)  # that are tried in turn, over the usual one
+_RADII = (1, 1 / 30, 1 / 1000, 100)  # that are tried in turn, over the usual one
 _WELL_PLACED = 1e-5  # error of a pole in its circle, over the usual radius, at which no other circle is tried
 _LEAST_RADIATED = 1e-5  # of a mode's field; less is the error of a mode that radiates nothing
 _MOST_POLES = 5000
@@ -67,7 +68,11 @@ def resonances(
         ValueError: if a material is a table, or does not cover the band.
         AccuracyError: if the search does not converge, or `tol` cannot be met.
     """
-    wave, (low, high), tol = bloch_wave(stack, wave, "resonances"), as_band(band), policy_for(tol).tol
+    wave, (low, high), tol = (
+        bloch_wave(stack, wave, "resonances"),
+        as_band(band),
+        policy_for(tolerance_for(tol, [stack])).tol,
+    )
     if (least_q := as_positive(least_q, "least_q")) < 1:
         raise ValueError(f"`least_q` is {least_q:g}. It must be at least 1.")
     require_plannable([(stack, wave)])
@@ -76,7 +81,9 @@ def resonances(
     warn_of_smoothing([stack], tol)
     stack, wave = problem = to_numpy((stack, wave))
     _require_few_poles(stack, low, high)
-    policy = replace(policy_for(min(tol, _COARSEST)), scope=_scope(stack, low, high, least_q))
+    policy = replace(
+        policy_for(min(tol, max(_COARSEST, tolerance_for(None, [stack])))), scope=_scope(stack, low, high, least_q)
+    )
 
     def is_wanted(mode: _Mode, probe: Probe) -> bool:
         z, leaks = mode.ratio, mode.radiated > (0 if probe.is_flat else _LEAST_RADIATED)
@@ -111,20 +118,23 @@ def _require_few_poles(stack: Stack, low: float, high: float) -> None:
 
 def _scope(stack: Stack, low: float, high: float, least_q: float) -> Scope:
     """Return the ratios by which the wavenumbers grow in the band, with their dispersion."""
-    media = [stack._media, *([stack._rod_media] if stack.inclusions else [])]
+    media = [stack._media, *([stack._inclusion_media] if stack.inclusions else [])]
     growth = max(abs(continued(one, np.complex128(high)).wavenumbers / one.wavenumbers).max() for one in media)
     return Scope(ratios=(low, float(growth * np.hypot(1, 0.5 / least_q))))
 
 
 def _polished(probe: Probe, guess: complex) -> Cluster:
-    """Return the poles near a guess, from the first circle that places them well, or else from the best."""
+    """Return the poles near a guess, from the first circle that places them well, or the best. Any may add others."""
     usual, found = radius_for(probe), []
     for factor in _RADII:
         found.append(to_numpy(cluster_near(probe, np.asarray(guess), factor * usual, factor * usual)))  # type: ignore[arg-type]
         enough = np.maximum(_WELL_PLACED * usual * abs(guess), found[-1].pole.error_estimate / 10)  # NaN if it is lost
         if found[-1].is_false or found[-1].search_error < enough:
-            return found[-1]
-    return min(found, key=lambda cluster: float(cluster.search_error) if cluster.pole.valid else np.inf)
+            best = found[-1]
+            break
+    else:
+        best = min(found, key=lambda cluster: float(cluster.search_error) if cluster.pole.valid else np.inf)
+    return best._replace(others=np.concatenate([cluster.others for cluster in found]))  # type: ignore[arg-type]
 
 
 def _modes_of(probe: Probe, cluster: Cluster) -> list[_Mode]:
@@ -134,13 +144,16 @@ def _modes_of(probe: Probe, cluster: Cluster) -> list[_Mode]:
 
 
 def _distinct(modes: list[_Mode]) -> list[_Mode]:
-    """Return one of each set of poles that agree within their estimates: that with the least."""
-    modes = sorted(modes, key=lambda mode: mode.error)
+    """Return the best of each set of poles that agree within their estimates. It takes the largest estimate."""
+    modes, kept = sorted(modes, key=lambda mode: mode.error), []
     ratios, errors = np.array([mode.ratio for mode in modes]), np.array([mode.error for mode in modes])
-    is_kept = np.ones(len(modes), bool)
-    for j in range(len(modes)):
-        is_kept[j] = not (is_kept & (abs(ratios - ratios[j]) <= errors + errors[j]))[:j].any()
-    return [mode for mode, kept in zip(modes, is_kept) if kept]
+    is_left = np.ones(len(modes), bool)
+    for j, mode in enumerate(modes):
+        if is_left[j]:
+            agrees = is_left & (abs(ratios - ratios[j]) <= errors + errors[j])
+            kept.append(mode._replace(pole=mode.pole._replace(error_estimate=np.asarray(errors[agrees].max()))))
+            is_left &= ~agrees
+    return kept
 
 
 def _search(probe: Probe, low: float, high: float, least_q: float, shown: Progress) -> list[_Mode]:
@@ -158,16 +171,16 @@ def _search(probe: Probe, low: float, high: float, least_q: float, shown: Progre
         found: list[tuple[complex, list[_Mode]]] = []
         for guess in guesses:
             radius = radius_for(probe) * abs(guess)
-            if any(abs(guess - own[0].ratio) < radius / 3 for _, own in found):
-                continue
             if (cluster := _polished(probe, guess)).is_false:
                 continue
             z, error = complex(cluster.pole.frequency_ratio), float(cluster.pole.error_estimate)
             if not abs(z - guess) < 0.01 * size + error:
                 return False
-            if any(abs(z - own[0].ratio) <= error and abs(guess - other) > radius + 3 * error for other, own in found):
+            own = _modes_of(probe, cluster)
+            rivals = [other for other, theirs in found if abs(z - theirs[0].ratio) <= error]
+            if sum(abs(guess - other) > radius + 3 * error for other in rivals) >= len(_distinct(own)):
                 return False
-            found.append((guess, _modes_of(probe, cluster)))
+            found.append((guess, own))
         modes.extend(mode for _, own in found for mode in own)
         return True
 
