@@ -8,7 +8,7 @@ QUICK := OPENBLAS_NUM_THREADS=1 XLA_FLAGS="--xla_backend_optimization_level=0 --
 # A worker that dies, as for want of memory, fails the run. Started again, it would do the same to the machine.
 WORKERS := --numprocesses 2 --dist loadfile --max-worker-restart 0
 
-.PHONY: demo docs test test-versions test-oldest test-newest lock
+.PHONY: demo docs test test-long test-versions test-oldest test-newest lock
 
 demo: .venv/.core
 	$(BIN)/python optimize/nine_beams.py
@@ -21,7 +21,10 @@ test: .venv/.test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	$(QUICK) $(BIN)/pytest $(WORKERS)
+	$(QUICK) $(BIN)/pytest $(WORKERS) -m "not long"
+
+test-long: .venv/.test
+	$(QUICK) $(BIN)/pytest $(WORKERS) -m long
 
 # These need uv, which also fetches the Python that each asks for.
 NEWEST_PYTHON ?= 3.14
@@ -33,7 +36,7 @@ test-newest: VERSIONS := --python $(NEWEST_PYTHON) --resolution highest
 test-oldest test-newest:
 	uv venv --quiet --clear $(wordlist 1,2,$(VERSIONS)) .venv-$@
 	uv pip install --quiet --python .venv-$@ $(wordlist 3,4,$(VERSIONS)) --editable '.[test,instruments]' $(MORE)
-	$(QUICK) .venv-$@/bin/pytest $(WORKERS) $(TESTS)
+	$(QUICK) .venv-$@/bin/pytest $(WORKERS) -m "not long" $(TESTS)
 
 # Needs uv. Keeps the pinned versions that still fit pyproject.toml; `make lock UPGRADE=--upgrade` takes the newest.
 lock:

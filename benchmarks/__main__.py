@@ -30,6 +30,10 @@ SECTIONS = {
     "fmmax": ("peers", ["qpjax", "fmmax"]),
     "wide": ("peers", ["both"]),
     "corners": ("peers", ["lamellar_metal_p", "slanted_coupler_s", "blazed_aluminium_p"]),
+    "pillars": ("patterned", ["silicon_disc", "titania_fin", "gold_disc"]),
+    "library": ("patterned", ["discs"]),
+    "metagrating": ("patterned", ["both"]),
+    "lens": ("patterned", ["3", "5", "10"]),
 }
 
 

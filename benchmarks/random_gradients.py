@@ -3,7 +3,7 @@
     python benchmarks/random_gradients.py [COUNT]
 
 Each of COUNT seeded random gratings has its resolution chosen once. It is then stretched, sheared and lit at another
-wavelength, five times over, by up to a factor of 3 in depth.
+wavelength, ten times over, by up to a factor of 3 in depth.
 """
 
 import sys
@@ -42,7 +42,7 @@ def moved(stack: qp.Stack, move: jax.Array) -> qp.Stack:
     return qp.Stack(1.0, stack.wavenumbers * scale, faces, stack.densities, stack.backing, inclusions=rods)
 
 
-def misses(seed: int, moves: int = 5) -> Iterator[tuple[float, float]]:
+def misses(seed: int, moves: int = 10) -> Iterator[tuple[float, float]]:
     """Yield how far each gradient is from the differences, over its size or 1; and the error estimate."""
     (stack, wave, _), rng = grating(seed), np.random.default_rng(seed)
     resolution = qp.choose_resolution(stack, wave, tol=1e-4, progress=False)
@@ -61,7 +61,7 @@ def misses(seed: int, moves: int = 5) -> Iterator[tuple[float, float]]:
             return
 
 
-def main(count: int = 24) -> None:
+def main(count: int = 12) -> None:
     found = []
     for seed in range(count):
         try:

@@ -1,4 +1,4 @@
-"""One interface between two media, as the stack of slices that fmmax solves."""
+"""What fmmax solves: one interface between two media as a stack of slices, or one patterned layer."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from benchmarks.cases import Problem
+from qpjax import Stack
 
 _PIXELS = 128  # each way; edges are placed within a pixel, so this is not what limits the accuracy
 _LINE_PIXELS = 2**15  # across ridges. Each holds one medium, since a mixture with a metal can have a zero permittivity
@@ -103,3 +104,34 @@ class RidgeStaircase(_Slices):
             return count - count.min()
 
         return self._efficiencies(filling)
+
+
+class PatternedLayer:
+    """One layer between two media, lit along the normal with E along x. Its permittivity is a map of pixels."""
+
+    def __init__(self, stack: Stack, terms: int) -> None:
+        self._stack, (first, second) = jax.device_get(stack), jnp.asarray(stack.lattice)
+        self._lattice = fmmax.LatticeVectors(u=first, v=second)
+        self._expansion = fmmax.generate_expansion(self._lattice, terms, fmmax.Truncation.CIRCULAR)
+        self._count = self._expansion.num_terms
+
+    def _solved(self, permittivity: Array) -> tuple[fmmax.ScatteringMatrix, list[fmmax.LayerSolveResult]]:
+        above, below = (jnp.full((1, 1), self._stack.indices[end] ** 2) for end in (0, -1))
+        wavelength, formulation = jnp.asarray(self._stack.wavelength), fmmax.Formulation.JONES_DIRECT_FOURIER
+        layers = [
+            fmmax.eigensolve_isotropic_media(wavelength, jnp.zeros(2), self._lattice, one, self._expansion, formulation)
+            for one in (above, permittivity, below)
+        ]
+        thickness = -self._stack.interfaces[1].z
+        return fmmax.stack_s_matrix(layers, list(jnp.array([0, thickness, 0]))), layers
+
+    def specular(self, permittivity: Array) -> Array:
+        """Return Ex of the reflected and the transmitted order (0, 0), from their Hy."""
+        (matrix, _), own, indices = self._solved(permittivity), (self._count, self._count), self._stack.indices
+        return jnp.array([-matrix.s21[own], matrix.s11[own] * indices[0] / indices[-1]])
+
+    def efficiency(self, permittivity: Array, order: tuple[int, int]) -> Array:
+        (matrix, layers), incident = self._solved(permittivity), np.eye(2 * self._count, 1, -self._count) + 0j
+        sent = fmmax.amplitude_poynting_flux(matrix.s11 @ incident, 0 * incident, layers[-1])[0].reshape(2, -1).sum(0)
+        power = fmmax.amplitude_poynting_flux(incident, 0 * incident, layers[0])[0].sum()
+        return sent[self._expansion.basis_coefficients.tolist().index(list(order))] / power

@@ -151,6 +151,29 @@ def corners(rows: Rows) -> str:
     return _table(head, body)
 
 
+def pillars(rows: Rows) -> str:
+    body = []
+    for name in dict.fromkeys(row["pillar"] for row in rows.values()):
+        ours, theirs = ([row for row in _of(rows, solver) if row["pillar"] == name] for solver in ("qpjax", "fmmax"))
+        seconds, last = _least_time(ours, "error", 1e-3), theirs[-1]
+        ratio = ("over " if last["error"] > 1e-3 else "") + _text(_ratio(last["seconds"], seconds))
+        body.append([f"`{name}`", seconds, ours[-1]["seconds"], last["terms"], last["error"], last["seconds"], ratio])
+    head = ["Pillar", "qpjax to 1e-3, s", "with an estimate of 1e-3, s", "fmmax: terms", "error", "seconds", "Ratio"]
+    return _table(head, body)
+
+
+def library(rows: Rows) -> str:
+    return _columns(rows.values(), {"Points": "points", "Failed": "failed", "Largest estimate": "estimate"} | _COST)
+
+
+def metagrating(rows: Rows) -> str:
+    return _columns(rows.values(), {"Solver": "solver", "Error in efficiency": "error", "Seconds": "seconds"})
+
+
+def lens(rows: Rows) -> str:
+    return _columns(_by_count(rows), {"Pillars": "count", "Unknowns": "unknowns", "Estimate": "estimate"} | _COST)
+
+
 def scaling(rows: Rows) -> str:
     own = [row | {"each": 1e3 * row["seconds"] / row["count"]} for row in _by_count(rows)]
     columns = {"Interfaces": "count", "Modes": "modes", "Estimate": "estimate", "Compiling, s": "compiling"}

@@ -29,11 +29,14 @@ class Study:
     @property
     def checkpoint(self):
         """The file from which a long run goes on after it was stopped. Delete it to start again."""
-        return None if self.quick else self._stem.with_suffix(".npz")
+        return None if self.quick else self.path(".npz")
+
+    def path(self, suffix):
+        return self._stem.with_suffix(suffix)
 
     def save(self, stack, wave):
         """Write the design, which qp.load_design reads, and the picture."""
-        design, picture = self._stem.with_suffix(".json"), self._stem.with_suffix(".png")
+        design, picture = self.path(".json"), self.path(".png")
         qp.save_design(design, stack, wave)
         self._figure.savefig(picture, dpi=110)
         plt.close(self._figure)

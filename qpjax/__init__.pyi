@@ -3,6 +3,8 @@ from . import plot as plot
 from . import published as published
 from . import shapes as shapes
 from ._accuracy.resolution import Resolution as Resolution
+from ._io.patterns.gds import load_gds as load_gds
+from ._io.patterns.gds import save_gds as save_gds
 from ._io.problem_file.problem import load as load
 from ._io.stored.design import load_design as load_design
 from ._io.stored.design import save_design as save_design
@@ -13,6 +15,8 @@ from ._problem.errors import AccuracyError as AccuracyError
 from ._problem.inclusion import Inclusion as Inclusion
 from ._problem.material import Material as Material
 from ._problem.photocurrent import photocurrent as photocurrent
+from ._problem.pillar import Pattern as Pattern
+from ._problem.pillar import Pillar as Pillar
 from ._problem.profile import Profile as Profile
 from ._problem.stack import Stack as Stack
 from ._problem.surface import Surface as Surface

@@ -1,5 +1,6 @@
 """Settings for every test: 64-bit mode, no windows, and one compilation cache for the run."""
 
+import gc
 import os
 import shutil
 import sys
@@ -17,6 +18,8 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     os.environ["MPLBACKEND"] = "Agg"
 
+    gc.set_threshold(200_000, 20, 100)  # tracing makes many objects and little garbage
+
     import jax
 
     # jaxtyping's pytest plugin may have imported JAX before the environment was set.
@@ -28,9 +31,13 @@ def pytest_configure(config: pytest.Config) -> None:
 
 @pytest.fixture(autouse=True, scope="module")
 def forget_resolutions():
-    """No file's resolutions may depend on which files ran before it."""
+    """No file's resolutions may depend on which files ran before it, and what JAX holds of those must not pile up."""
+    import jax
+
     from qpjax._accuracy import compiled
 
+    jax.clear_caches()
+    gc.collect()
     compiled._plans.cache_clear()
 
 

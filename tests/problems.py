@@ -12,6 +12,11 @@ CROSSED = [(1, 0), (0, 1)]
 RIDGES = [(1, 0), (2, 0)]
 
 
+def quick_and_long(cases, quick, name=str):
+    """Return cases to parametrise by. Those whose names are not `quick` run only in `make test-long`."""
+    return [pytest.param(case, id=name(case), marks=[] if name(case) in quick else pytest.mark.long) for case in cases]
+
+
 def wavy(amplitude=0.1, shift=0.0, z=0.0):
     """Return amplitude (cos 2 pi (s - shift) + cos 2 pi t)."""
     turn = 2 * np.pi * shift

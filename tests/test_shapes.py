@@ -121,7 +121,6 @@ def test_impossible_profiles_are_named():
         (lambda: shapes.lamellar(1.0, period=1.0, wall_deg=45), "has the width -0.5"),
         (lambda: shapes.lamellar(1.0, period=1.0, duty=1), "`duty`"),
         (lambda: shapes.sawtooth(100, period=1.0), "do not meet"),
-        (lambda: shapes.coating(shapes.lamellar(0.2, period=1.0), 0.3, period=1.0), "fills a groove"),
     ]:
         with pytest.raises(ValueError, match=message):
             make()

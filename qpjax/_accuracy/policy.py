@@ -14,7 +14,6 @@ from qpjax._problem.errors import AccuracyError
 from qpjax._sections.survey import Problems, Scope, TooLarge
 from qpjax._solver.plan import Plan, plan_for
 
-DEFAULT_TOLERANCE = 1e-6
 LEAST_TOLERANCE = 1e-12
 
 _MOST_TRIES = 6
@@ -66,8 +65,11 @@ class Policy:
     def next(self, resolution: Resolution, estimates: list[float]) -> Resolution:
         """Return the resolution that should close the gap to `tol`."""
         gap = log10(max(estimates[-1] / self.tol, 1)) if estimates[-1] < 1 else 1.5
-        steps, is_cheap = min(ceil(gap + 0.3), _MOST_STEPS), resolution._plan.cost().seconds < _CHEAP
-        return refined(resolution, steps + steps % 2 if self.is_shared and is_cheap else steps)
+        plan = resolution._plan
+        steps = min(ceil(gap / plan.gain + 0.3), _MOST_STEPS)
+        even = refined(resolution, steps + steps % 2)
+        is_cheap = plan.cost().seconds < _CHEAP and even._plan.cost().seconds < 3 * _CHEAP
+        return even if self.is_shared and is_cheap else refined(resolution, steps)
 
     def bytes_for(self, plan: Plan, interior: bool | None = None) -> float:
         cost = plan.cost()
@@ -120,7 +122,11 @@ class Refinement:
                 return False
         self.estimates.append(estimate if estimate < inf else inf)
         past, last = self.estimates[:-2], self.estimates[-1]
-        if len(self.estimates) >= _MOST_TRIES or (past and last > 0.3 * min(past)) or not self.resolution._plan.runs:
+        if (
+            len(self.estimates) >= _MOST_TRIES
+            or (past and last > 0.3**self.resolution._plan.gain * min(past))
+            or not self.resolution._plan.runs
+        ):
             raise self.stalled()
         self.refine()
         return False
@@ -153,11 +159,9 @@ def refined(resolution: Resolution, steps: int) -> Resolution:
     return resolution
 
 
-def policy_for(
-    tol: float | None, interior: bool = True, memory_limit: float | None = None, is_shared: bool = True
-) -> Policy:
+def policy_for(tol: float, interior: bool = True, memory_limit: float | None = None, is_shared: bool = True) -> Policy:
     """Return the policy for a user's arguments, which are checked."""
-    tol = DEFAULT_TOLERANCE if tol is None else as_positive(tol, "tol")
+    tol = as_positive(tol, "tol")
     limit = free_bytes() if memory_limit is None else as_positive(memory_limit, "memory_limit")
     if not isfinite(tol):
         raise ValueError("`tol` must be finite. Use 1e-2 for the quickest answer.")

@@ -9,6 +9,8 @@ from jaxtyping import ArrayLike
 
 from qpjax._numerics.trees import to_numpy
 from qpjax._orders.modes import Order
+from qpjax._problem.cuts import Cuts
+from qpjax._problem.etch import Etch
 from qpjax._problem.fourier import Orders
 from qpjax._problem.rules import enforce
 from qpjax._problem.stack import Stack
@@ -42,7 +44,9 @@ class Resolution:
     _plan: Plan
     _corners: tuple[int, ...] = ()
     _rods: Forms = ()
-    _problems: Channels | None = None  # all that is kept of those it was chosen for, for a traced scattering matrix
+    # All that is kept of those it was chosen for, for a traced scattering matrix and a traced etch.
+    _problems: Channels | None = field(default=None, compare=False)
+    _cuts: Cuts | None = field(default=None, compare=False)
     # Where a design listens, each pole that is followed adds its error estimate, and the most that this may be.
     _poles: list[tuple[ArrayLike, ArrayLike]] | None = field(default=None, compare=False)
 
@@ -89,6 +93,11 @@ def structure_of(stack: Stack) -> Structure:
 def resolution_for(stack: Stack, plan: Plan) -> Resolution:
     orders, _, corners, inclusions = structure_of(stack)
     return Resolution(orders, plan, corners, inclusions)
+
+
+def cut_for(stack: Stack | Etch, resolution: Resolution | None) -> Stack:
+    """Return the stack. One that was etched under `jit` is cut as that of the resolution was."""
+    return stack.cut(getattr(resolution, "_cuts", None)) if isinstance(stack, Etch) else stack
 
 
 def require_fit(resolution: Resolution, stack: Stack, wave: PlaneWave) -> None:

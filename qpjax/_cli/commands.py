@@ -27,10 +27,19 @@ Checkpoint = Annotated[Path | None, typer.Option(help="A file from which the sam
 Band = Annotated[tuple[float, float] | None, typer.Option(help="Find the resonances between two ratios of frequency.")]
 Matrix = Annotated[bool, typer.Option("--matrix", help="Find the scattering matrix too.")]
 
+PerOrder = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="Also give each order's phase, mueller, jones, jones_power, jones_xy or jones_xy_power; repeatable."
+    ),
+]
+Tables = Annotated[list[Path] | None, typer.Option("--output", "-o", help="A .nc or .csv file; repeatable.")]
+
 
 class View(StrEnum):
     section = auto()
     surface = auto()
+    from_above = "from-above"
     orders = auto()
     field = auto()
     spectrum = auto()
@@ -65,9 +74,17 @@ def _options(
 
 def _load(file: Path, tol: float | None, may_be_design: bool = False) -> "ProblemFile":
     if may_be_design and file.suffix.lower() == ".json":
+        from qpjax._problem.tolerance import tolerance_for
+
         stack, wave = qp.load_design(file)
         saved = SimpleNamespace(
-            stack=stack, wave=wave, tol=1e-6, files=[file.expanduser()], notes=(), unit="", outputs={}
+            stack=stack,
+            wave=wave,
+            tol=tolerance_for(None, [stack]),
+            files=[file.expanduser()],
+            notes=(),
+            unit="",
+            outputs={},
         )
         problem = cast("ProblemFile", saved)  # as much of one as `solve` and `plot` need
     else:
@@ -78,36 +95,62 @@ def _load(file: Path, tol: float | None, may_be_design: bool = False) -> "Proble
     return problem
 
 
-def _outputs(problem: "ProblemFile", band: tuple[float, float] | None, matrix: bool) -> "Record":
-    return {"band": band or problem.outputs.get("band"), "matrix": matrix or problem.outputs.get("matrix", False)}
+def _outputs(
+    problem: "ProblemFile", band: tuple[float, float] | None, matrix: bool, names: list[str] | None
+) -> "Record":
+    from qpjax._solution.record import as_per_order
+
+    return {
+        "band": band or problem.outputs.get("band"),
+        "matrix": matrix or problem.outputs.get("matrix", False),
+        "per_order": as_per_order(names or problem.outputs.get("per_order", ())),
+    }
 
 
 @app.command()
-def solve(file: File, tol: Tol = None, json: Json = False, band: Band = None, matrix: Matrix = False) -> None:
+def solve(
+    file: File,
+    tol: Tol = None,
+    json: Json = False,
+    band: Band = None,
+    matrix: Matrix = False,
+    per_order: PerOrder = None,
+    output: Tables = None,
+) -> None:
     """Solve once, and print where the power goes."""
     with running():
-        from qpjax._solution.record import Outputs, record_of
+        from qpjax._io.stored.dataset import dataset_of
+        from qpjax._io.stored.sweep import SUFFIXES
+        from qpjax._solution.record import Outputs, record_of, require_per_order
 
         problem = _load(file, tol, may_be_design=True)
+        require_writable(output or [], SUFFIXES, problem.files, None)
+        wanted = Outputs(problem.tol, True, **_outputs(problem, band, matrix, per_order))
+        require_per_order(wanted.per_order, problem.stack)
         tell(f"solving to tol={problem.tol:g}")
         solution = qp.solve(problem.stack, problem.wave, tol=problem.tol)
-        record = reports.solution_record(record_of(solution, problem.wave), problem.tol)
-        record |= Outputs(problem.tol, True, **_outputs(problem, band, matrix)).record_of(problem.stack, problem.wave)
+        record = record_of(solution, problem.wave, wanted.per_order) | wanted.record_of(problem.stack, problem.wave)
+        is_saved = save_each(
+            output or [], lambda path: qp.save_sweep(path, dataset_of({}, {0: record}, {}, problem.tol))
+        )
         if json:
-            reports.print_json("solve", record)
+            reports.print_json("solve", reports.solution_record(record, problem.tol))
         else:
-            reports.print_solution(record)
+            reports.print_solution(reports.solution_record(record, problem.tol))
+    if not is_saved:
+        raise typer.Exit(BAD_INPUT)
 
 
 @app.command()
 def sweep(
     file: File,
-    output: Annotated[list[Path] | None, typer.Option("--output", "-o", help="A .nc or .csv file; repeatable.")] = None,
+    output: Tables = None,
     checkpoint: Checkpoint = None,
     tol: Tol = None,
     json: Json = False,
     band: Band = None,
     matrix: Matrix = False,
+    per_order: PerOrder = None,
     photocurrent: Annotated[int | None, typer.Option(help="Give this layer's current in sunlight.", min=0)] = None,
 ) -> None:
     """Solve at every point of the file's [sweep] table."""
@@ -119,9 +162,8 @@ def sweep(
         require_writable(output or [], SUFFIXES, problem.files, checkpoint)
         layer = problem.outputs.get("photocurrent") if photocurrent is None else photocurrent
         current = None if layer is None else current_in(problem, layer)
-        dataset = qp.sweep(
-            problem.build, problem.axes, tol=problem.tol, checkpoint=checkpoint, **_outputs(problem, band, matrix)
-        )
+        wanted = _outputs(problem, band, matrix, per_order)
+        dataset = qp.sweep(problem.build, problem.axes, tol=problem.tol, checkpoint=checkpoint, **wanted)
         if current:
             dataset["photocurrent"] = current(dataset)
         is_saved = save_each(output or [], lambda path: qp.save_sweep(path, dataset))

@@ -27,6 +27,7 @@ def draw(path: Path, problem: ProblemFile, views: Sequence[str], checkpoint: Pat
     painters = {
         "section": lambda ax: qp.plot.section(stack, unit=problem.unit, ax=ax),
         "surface": lambda ax: qp.plot.surface(_first_curved(stack), stack.period, unit=problem.unit, ax=ax),
+        "from-above": lambda ax: qp.plot.from_above(stack, unit=problem.unit, ax=ax),
         "orders": lambda ax: qp.plot.orders(solution(), ax=ax),
         "order-map": lambda ax: qp.plot.order_map(solution(), _stronger_side(solution()), log=True, ax=ax),
         "field": lambda ax: qp.plot.field(solution(), stack, unit=problem.unit, ax=ax),

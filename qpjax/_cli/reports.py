@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _JSON_VERSION = 1
 _SIDES = ("reflected", "transmitted")
 _MOST_ROWS = 200
+_MOST_ORDERS = 30
 
 
 def print_json(command: str, record: "Record") -> None:
@@ -36,30 +37,47 @@ def solution_record(record: "Record", tol: float) -> "Record":
 
 
 def _orders(side: "Record") -> list["Record"]:
-    names = [name for name in ("efficiency", "amplitude_real", "amplitude_imag") if name in side]
+    names = [name for name in side if name not in ("orders", "is_lossy")]
     return [{"order": order} | {name: side[name][i] for name in names} for i, order in enumerate(side["orders"])]
 
 
 def print_solution(record: "Record") -> None:
     share = lambda value: _share(value, record["tol"])
-    rows = [(name, share(record[name])) for name in ("reflectance", "transmittance")]
+    rows: list[tuple[str, ...]] = [(name, share(record[name])) for name in ("reflectance", "transmittance")]
     rows += [(f"absorptance, layer {i}", share(value)) for i, value in enumerate(record["absorptance"]) if value]
     rows += [(name, f"{record[name]:.4f}") for name in ("psi_deg", "delta_deg") if record.get(name, math.nan) > -1]
     _print_table([*rows, *((name, f"{record[name]:.1e}") for name in ("error_estimate", "flux_error"))])
-    sides = [{tuple(each["order"]): share(each["efficiency"]) for each in record["orders"][side]} for side in _SIDES]
-    orders = sorted({*sides[0], *sides[1]})
     print()
-    _print_table([("order", *_SIDES), *((str(order), *(side.get(order, "") for side in sides)) for order in orders)])
+    _print_orders(record)
     if poles := record.get("resonances"):
         print()
-        rows = [(f"{real:.8f} {imag:+.3e}i", f"{q:.6g}") for real, imag, q in zip(*poles.values())]
-        _print_table([("frequency ratio", "Q"), *rows])
+        names, (real, imag, *rest) = ["Q", "wavelength", "share in s"][: len(poles) - 2], poles.values()
+        rows = [(f"{a:.8f} {b:+.3e}i", *(f"{x:.6g}" for x in more)) for a, b, *more in zip(real, imag, *rest)]
+        _print_table([("frequency ratio", *names), *rows])
     if matrix := record.get("matrix"):
         print()
         powers = [[share(a * a + b * b) for a, b in zip(*row)] for row in zip(matrix["real"], matrix["imag"])]
         _print_table(
             [("power, to \\ from", *matrix["ports"]), *((port, *row) for port, row in zip(matrix["ports"], powers))]
         )
+
+
+def _print_orders(record: "Record") -> None:
+    """Print each order's efficiency, and whatever else was asked for by name. Of many, print only the strongest."""
+    sides = [{tuple(each["order"]): each for each in record["orders"][side]} for side in _SIDES]
+    strength = lambda order: max(0, *(side[order]["efficiency"] for side in sides if order in side))
+    every = sorted({*sides[0], *sides[1]}, key=strength, reverse=True)
+    orders = every[:_MOST_ORDERS] if len(every) > _MOST_ORDERS else sorted(every)
+    cell = lambda side, order: _share(side[order]["efficiency"], record["tol"]) if order in side else ""
+    _print_table([("order", *_SIDES), *((str(order), *(cell(side, order) for side in sides)) for order in orders)])
+    if len(orders) < len(every):
+        print(f"... and {len(every) - len(orders):,} weaker orders, which --json and --output give")
+    for (title, side), order in itertools.product(zip(_SIDES, sides), orders):
+        for name, value in side.get(order, {}).items():
+            if name not in ("order", "efficiency", "amplitude_real", "amplitude_imag"):
+                print(f"\n{title} {order}, {name}")
+                rows = value if isinstance(value, list) else [[value]]
+                _print_table([[_share(entry, record["tol"]) for entry in row] for row in rows])
 
 
 def sweep_record(dataset: "xarray.Dataset") -> "Record":

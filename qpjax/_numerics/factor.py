@@ -16,7 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Int
 
-from qpjax._numerics.linalg import TINY
+from qpjax._numerics.linalg import TINY, inverse
 
 
 def _triangular_solve(
@@ -46,6 +46,16 @@ def invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
         return jnp.where((index == j)[:, None], pivot, rows - rows[:, j, None] * pivot)
 
     return jax.lax.fori_loop(0, len(matrix), step, jnp.hstack([matrix, jnp.eye(len(matrix))]))[:, len(matrix) :]
+
+
+def inverted(matrices: Complex[Array, "... size size"]) -> Complex[Array, "... size size"]:
+    """Return the inverse of each matrix."""
+    size = matrices.shape[-1]
+    if size <= 2:
+        return inverse(matrices)
+    flat, identity = matrices.reshape(-1, size, size), jnp.eye(size, dtype=matrices.dtype)
+    found = jax.vmap(invert)(flat) if size <= 4 * TINY else jax.lax.map(lambda one: factored(one).solve(identity), flat)
+    return found.reshape(matrices.shape)
 
 
 class Factored(NamedTuple):

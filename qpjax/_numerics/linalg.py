@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 TINY = 6  # matrices up to this size come in thousands, and are worked on elementwise
 
@@ -42,3 +42,10 @@ def inverse(matrix: Complex[Array, "... size size"]) -> Complex[Array, "... size
     (a, b), (c, d) = ([jnp.roll(matrix, (-i, -j), (-2, -1)) for j in (1, 2)] for i in (1, 2))
     cofactors = a * d - b * c
     return cofactors.swapaxes(-1, -2) / (matrix * cofactors)[..., :1, :].sum(axis=-1, keepdims=True)
+
+
+def unpacking(size: int) -> Int[np.ndarray, "size size"]:
+    """Return the place of each entry of a symmetric matrix in its upper triangle."""
+    places = np.zeros((size, size), int)
+    places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(places, places.T)

@@ -34,6 +34,16 @@ def chebyshev_basis(x: Float[Array, "..."], count: int) -> Float[Array, "2 count
     return jax.lax.scan(step, (jnp.stack([x, one]), jnp.stack([one, zero])), length=count)[1].swapaxes(0, 1)
 
 
+def legendre_values(x: Float[Array, "..."], count: int) -> Float[Array, "count ..."]:
+    """Return Legendre's first polynomials at x."""
+
+    def step(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+        before, last = pair
+        return (last, ((2 * n + 1) * x * last - n * before) / (n + 1)), last
+
+    return jax.lax.scan(step, (jnp.zeros_like(x), jnp.ones_like(x)), jnp.arange(count, dtype=float))[1]
+
+
 class CosineFit(NamedTuple):
     """The least-squares fit of a sum of cos(rate x) to an even function on [-1, 1]: a Fourier extension.
 

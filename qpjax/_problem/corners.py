@@ -23,13 +23,13 @@ def graph_in(stack: Stack) -> Graph:
 
 def wedges_in(stack: Stack, graph: Graph, is_s_only: bool = False) -> Wedges:
     """Return the wedges at each vertex. There must be some. Ey alone is as smooth as in a uniform medium."""
-    both = [stack._media, stack._rod_media][: 1 + bool(stack.inclusions)]
+    both = [stack._media, *[stack._inclusion_media for _ in stack._rods[:1]]]
     densities = [media.wavenumbers**2 if stack.is_optical and not is_s_only else media.densities for media in both]
     vertices = graph.vertices(stack._shapes)
-    return wedges_of(graph, vertices, namespace(stack).concatenate(densities), stack.backing == "soft")
+    return wedges_of(graph, vertices, namespace(stack).concatenate(densities), stack.backing)
 
 
-def _has_only_ey(wave: PlaneWave) -> Bool[Array, ""]:
+def has_only_ey(wave: PlaneWave) -> Bool[Array, ""]:
     """Return whether light travels in the plane of the cross-section, with its E along y."""
     if (jones := wave.jones) is None:
         return namespace(wave).zeros((), bool)
@@ -42,7 +42,7 @@ def has_critical_corner(stack: Stack) -> bool:
     """Return whether a concrete stack has a metal corner that cannot be solved for Hy."""
     if not (stack._has_corners and stack.is_optical):
         return False
-    k = np.append(stack.wavenumbers, stack._rod_media.wavenumbers if stack.inclusions else [])
+    k = np.asarray(stack._every_wavenumber)
     if (k.real > k.imag).all() or not any((graph := graph_in(stack)).spokes):
         return False
     return bool(has_exponent_below(wedges_in(stack, graph), LEAST_EXPONENT).any())
@@ -50,7 +50,7 @@ def has_critical_corner(stack: Stack) -> bool:
 
 def needs_s_only(stack: Stack, wave: PlaneWave) -> bool:
     """Return whether a concrete problem has such a corner, but can be solved for Ey alone."""
-    is_alone = _has_only_ey(wave) and not (stack._media.crystals or stack._varies_along_y)
+    is_alone = has_only_ey(wave) and not (stack._media.crystals or stack._varies_along_y)
     return bool(is_alone) and has_critical_corner(stack)
 
 
@@ -72,7 +72,7 @@ def graph_rules(stack: Stack, graph: Graph, s_wave: PlaneWave | None = None) -> 
         ratio = densities[densities.real.argmin()] / densities[densities.real.argmax()]
         return (
             f"{corner} is in the critical range: the metal's permittivity is {ratio:.3g} times its neighbour's. The "
-            "field at such a corner depends on how it is rounded. Cut the corner into several blunter ones, use a "
+            "field at such a corner depends on how it is rounded. Round it with shapes.rounded, use a "
             "Surface or a circle, or give the metal more loss."
         )
 
@@ -85,7 +85,7 @@ def graph_rules(stack: Stack, graph: Graph, s_wave: PlaneWave | None = None) -> 
     yield is_drawn_by(graph, stack._shapes)
     if s_wave is not None:
         yield Rule(
-            s_wave, _has_only_ey, lambda *_: f"{ONLY_S} Use the polarization s at the azimuth 0, or round the corner."
+            s_wave, has_only_ey, lambda *_: f"{ONLY_S} Use the polarization s at the azimuth 0, or round the corner."
         )
     elif any(graph.spokes):
         yield Rule(stack, lambda stack: ~has_exponent_below(wedges_in(stack, graph), LEAST_EXPONENT), explain)

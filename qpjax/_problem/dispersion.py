@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qpjax._numerics.trees import namespace
+from qpjax._numerics.trees import is_traced, namespace
 from qpjax._problem.arrays import as_real
+from qpjax._problem.oscillators import drude_lorentz, tauc_lorentz
 from qpjax._problem.pytree import Frozen, Static
 
 
@@ -23,8 +25,10 @@ class Table(Frozen):
     def __init__(self, wavelengths: Array | np.ndarray, values: Array | np.ndarray) -> None:
         from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
 
-        slopes = np.zeros(1)
-        if len(values) > 1:
+        slopes: Array | np.ndarray = np.zeros(1)
+        if len(values) > 1 and is_traced(values):
+            slopes = _slopes(np.diff(wavelengths), jnp.diff(values) / np.diff(wavelengths))
+        elif len(values) > 1:  # to the last bit, since checkpoints know a material by its leaves
             slopes = PchipInterpolator(wavelengths, values)(wavelengths, 1)
         columns = zip(self._children, (wavelengths, values, slopes), strict=True)
         self._set(**{name: as_real(column, name) for name, column in columns})
@@ -43,8 +47,23 @@ class Table(Frozen):
         return xp.where(value < 0, 0.0, value)  # rounding must not turn a zero into gain
 
 
+def _slopes(widths: Float[np.ndarray, " steps"], secants: Float[Array, " steps"]) -> Float[Array, " steps+1"]:
+    """Return the slopes that SciPy's `PchipInterpolator` takes, differentiably."""
+    if len(widths) == 1:
+        return secants.repeat(2)
+    (a, b), (before, after) = (2 * widths[1:] + widths[:-1], widths[1:] + 2 * widths[:-1]), (secants[:-1], secants[1:])
+    is_monotone = before * after > 0
+    inner = is_monotone * (a + b) * before * after / jnp.where(is_monotone, a * after + b * before, 1)
+    ends, next_to = np.array([0, -1]), np.array([1, -2])
+    own, other = secants[ends], secants[next_to]
+    outer = own + (own - other) * widths[ends] / (widths[ends] + widths[next_to])
+    is_steep = (jnp.sign(own) != jnp.sign(other)) & (abs(outer) > 3 * abs(own))
+    outer = jnp.where(jnp.sign(outer) != jnp.sign(own), 0, jnp.where(is_steep, 3 * own, outer))
+    return jnp.concatenate([outer[:1], inner, outer[1:]])
+
+
 class Formula(Frozen):
-    """Dispersion formula 1 to 9 of refractiveindex.info. Missing coefficients are zero."""
+    """Dispersion formula 1 to 9 of refractiveindex.info, or a model of absorption. Missing coefficients are zero."""
 
     coefficients: Float[Array, " coefficients"]
     number: Static[int]
@@ -52,7 +71,8 @@ class Formula(Frozen):
     def __init__(self, number: int, coefficients: Array | np.ndarray) -> None:
         count = len(coefficients)
         size = FIXED_LENGTHS.get(number, max(9 if number == 4 else 1, count | 1))
-        padded = np.pad(coefficients, (0, size - count))
+        size = count + -count % 3 if number >= DRUDE_LORENTZ else size
+        padded = namespace(coefficients).pad(coefficients, (0, size - count))
         self._set(coefficients=as_real(padded, "coefficients"), number=number)
 
     def __call__(self, wavelength: Array) -> Array:
@@ -60,8 +80,11 @@ class Formula(Frozen):
         xp = namespace(self, wavelength)
         gives_square, formula = FORMULAS[self.number]
         value = formula(xp.asarray(self.coefficients), xp.asarray(wavelength)[..., None])[..., 0]
-        if gives_square and xp.iscomplexobj(value):
+        if gives_square and xp.iscomplexobj(wavelength):
             return xp.sqrt(-1j * value) * np.sqrt(1j)  # with its cut away from both halves of the real axis
+        if xp.iscomplexobj(value):
+            root = xp.sqrt(value)
+            return xp.where((value.imag == 0) & (root.imag < 0), -root, root)  # whatever the sign of that zero
         return xp.sqrt(abs(value)) * xp.where(value < 0, 1j, 1) if gives_square else value + 0j
 
 
@@ -95,6 +118,7 @@ def _exotic(c: Array, w: Array) -> Array:
     return c[0] + _poles(c[1], 1, w**2 - c[2]) + _poles(c[3], w - c[4], (w - c[4]) ** 2 + c[5])
 
 
+DRUDE_LORENTZ, TAUC_LORENTZ = 10, 11
 FIXED_LENGTHS = {7: 6, 8: 4, 9: 6}
 
 # Whether the formula gives n^2 or n, and the formula of the coefficients and the wavelength.
@@ -108,4 +132,6 @@ FORMULAS: dict[int, tuple[bool, Callable[[Array, Array], Array]]] = {
     7: (False, _herzberger),
     8: (True, _retro),
     9: (True, _exotic),
+    DRUDE_LORENTZ: (True, drude_lorentz),
+    TAUC_LORENTZ: (True, tauc_lorentz),
 }

@@ -35,6 +35,11 @@ class Edge(NamedTuple):
     end: int = NONE
     turns: int = 0  # periods by which the end is shifted
     segment: int = NONE  # of which it is a part, by its first corner
+    wall: str = ""  # what a side that is `WALL` is made of, unless that is the backing
+
+    @property
+    def is_on_backing(self) -> bool:
+        return WALL in (self.left, self.right) and not self.wall
 
 
 class Contact(NamedTuple):
@@ -85,7 +90,7 @@ class Graph:
 
     def turned_over(self, faces: int) -> "Graph":
         """Return the graph of the mirror image. Its outlines and floors keep their numbers."""
-        medium = lambda j: faces - j if j <= faces else j
+        medium = lambda j: faces - j if 0 <= j <= faces else j
         face = lambda j: NONE if j == NONE else faces - 1 - j
         edges = (e._replace(left=medium(e.right), right=medium(e.left), face=face(e.face)) for e in self.edges)
         return replace(self, edges=tuple(edges))
@@ -136,8 +141,8 @@ def _joined(pieces: list[Edge], layers: int) -> Iterator[Edge]:
             found[key] = piece
             continue
         key, sides = (key, piece[1:3]) if key in found else (back, piece[2:0:-1])
-        left, right = (new if new >= layers else old for old, new in zip(found[key][1:3], sides))
-        found[key] = found[key]._replace(left=left, right=right)
+        left, right = (old if 0 <= new < layers else new for old, new in zip(found[key][1:3], sides))
+        found[key] = found[key]._replace(left=left, right=right, wall=found[key].wall or piece.wall)
     return (edge for edge in found.values() if edge.left != edge.right)
 
 
@@ -153,7 +158,7 @@ def graph_of(shapes: Shapes, layers: int) -> Graph:
     pieces, loops, clockwise = [], [], {j: bool(area(points) < 0) for j, points in polygons.items()}
     for outline in range(shapes.outlines):
         if rod := shapes.rod(outline):
-            edge = Edge(outline, layers + outline - faces, rod.layer, NONE)
+            edge = Edge(outline, WALL if rod._wall else layers + outline - faces, rod.layer, NONE, wall=rod._wall)
             if clockwise.get(outline):
                 edge = edge._replace(left=edge.right, right=edge.left)
         else:

@@ -1,7 +1,7 @@
 """What fills the layers, in the three ways that a user can say it, and the rules on each."""
 
 from collections.abc import Iterable, Iterator
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from qpjax._numerics.trees import map_alike, namespace
 from qpjax._problem.anisotropic import Anisotropic, crystal_rules, permittivities, standing_indices
 from qpjax._problem.arrays import Numbers, as_complex, as_list, as_real, show
-from qpjax._problem.inclusion import Inclusion
+from qpjax._problem.inclusion import Inclusion, Wall
 from qpjax._problem.material import Material, in_range
+from qpjax._problem.pillar import Patterning
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.rules import Rule, each, finite, positive
 from qpjax._problem.units import METRES, length_unit
@@ -222,11 +223,14 @@ class Optical(_Media):
 Media = Scalar | Acoustic | Optical
 
 
-def media_of_rods(media: Media, rods: tuple[Inclusion, ...]) -> Media:
-    """Return what fills the rods, said in the same way as what fills the layers."""
-    fillings: list = [rod.medium for rod in rods]
+def media_of_inclusions(media: Media, parts: tuple[Inclusion | Patterning, ...]) -> Media:
+    """Return what fills the inclusions, said as for the layers. A rod that no wave enters has its layer's medium."""
+    fillings: list = [
+        getattr(media, media.listed)[part.layer] if isinstance(part.medium, Wall) else part.medium for part in parts
+    ]
     if isinstance(media, Optical):
         return Optical(media.wavelength, fillings, media.unit)
+    rods = cast(tuple[Inclusion, ...], parts)
     densities = [media.densities[rod.layer] if rod.density is None else rod.density for rod in rods]
     return (
         Scalar(fillings, densities)

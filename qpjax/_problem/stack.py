@@ -6,18 +6,32 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
+from qpjax._numerics.trees import namespace
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import Numbers, as_count, as_list, show
+from qpjax._problem.cuts import Cuts
 from qpjax._problem.drawn import drawn_rules
 from qpjax._problem.faces import Faces, Interface
 from qpjax._problem.gaps import faces_are_apart, is_thick
 from qpjax._problem.inclusion import Inclusion
+from qpjax._problem.inclusions import as_inclusions, require_ridges
 from qpjax._problem.lattice import as_period, lattice_vectors, period_rules
 from qpjax._problem.material import Material
-from qpjax._problem.media import Acoustic, Indices, Media, Optical, Scalar, ShearSpeeds, media_of_rods, source_rules
+from qpjax._problem.media import (
+    Acoustic,
+    Indices,
+    Media,
+    Optical,
+    Scalar,
+    ShearSpeeds,
+    media_of_inclusions,
+    source_rules,
+)
 from qpjax._problem.outlines import Shapes, outline_rules
+from qpjax._problem.parts import rods_are_clear
+from qpjax._problem.pillar import Patterning, Pillar
+from qpjax._problem.profile import Profile
 from qpjax._problem.pytree import Frozen, Static
-from qpjax._problem.ridges import as_inclusions, require_ridges
 from qpjax._problem.rules import Rule, checked, enforce, finite
 
 
@@ -40,16 +54,17 @@ class Stack(Frozen):
 
     An interface is a `Surface` or a `Profile`, and `inclusions` lists the rods inside the layers. Profiles and rods run
     straight along y. With them `period` is a number or (dx, dy), and a plane must part them from any face that varies
-    along y.
+    along y. For light, `inclusions` also takes each `Pillar` and `Pattern`.
     """
 
     period: Float[Array, "..."]
     backing: Static[str | None]
     _media: Media
     _faces: Faces
-    inclusions: tuple[Inclusion, ...]
+    inclusions: tuple[Inclusion | Patterning, ...]
     _period_ndim: Static[int]
     incoherent: Static[tuple[int, ...]]
+    _cuts: Cuts | None = None  # if it was etched
 
     def __init__(
         self,
@@ -60,7 +75,7 @@ class Stack(Frozen):
         backing: str | None = None,
         *,
         incoherent: Iterable[int] = (),
-        inclusions: Iterable[Inclusion] = (),
+        inclusions: Iterable[Inclusion | Patterning] = (),
     ) -> None:
         self._build(period, Scalar(wavenumbers, densities), interfaces, backing, incoherent, inclusions)
 
@@ -76,7 +91,7 @@ class Stack(Frozen):
         shear_speeds: ShearSpeeds = None,
         *,
         incoherent: Iterable[int] = (),
-        inclusions: Iterable[Inclusion] = (),
+        inclusions: Iterable[Inclusion | Patterning] = (),
     ) -> "Stack":
         """Return a stack for sound, with k = 2 pi frequency / speed. Loss is Im(speed) < 0.
 
@@ -97,7 +112,7 @@ class Stack(Frozen):
         unit: str = "um",
         *,
         incoherent: Iterable[int] = (),
-        inclusions: Iterable[Inclusion] = (),
+        inclusions: Iterable[Inclusion | Patterning] = (),
     ) -> "Stack":
         """Return a stack for light of a vacuum `wavelength`, with k = 2 pi index / wavelength.
 
@@ -114,7 +129,7 @@ class Stack(Frozen):
         interfaces: Iterable[Interface],
         backing: str | None,
         incoherent: Iterable[int],
-        inclusions: Iterable[Inclusion],
+        inclusions: Iterable[Inclusion | Patterning],
     ) -> "Stack":
         period = as_period(period)
         self._set(period=period, _period_ndim=period.ndim, backing=backing)
@@ -123,7 +138,7 @@ class Stack(Frozen):
         _require_backing(self)
         _require_layer_count(self)
         self._set(incoherent=_incoherent_layers(self, incoherent))
-        self._set(inclusions=as_inclusions(inclusions, media, self.incoherent))
+        self._set(inclusions=as_inclusions(inclusions, media, self._faces, self.incoherent))
         _require_flat_faces(self)
         if self._has_corners:
             require_ridges(self._shapes, period)
@@ -133,6 +148,17 @@ class Stack(Frozen):
         enforce(stack_rules(self))
         enforce(source_rules(media, 0, may_be_other=backing is None))
         return self
+
+    def etched(self, profile: Profile) -> "Stack":
+        """Return the stack with everything above the profile replaced by the top medium.
+
+        The profile may cut flat faces, or land on one. The layers that it goes through leave the list of layers, and
+        what is left of them comes first in `inclusions`, top first. A resolution serves for as long as each corner
+        stays in the same film, or on the same face.
+        """
+        from qpjax._problem.etch import etched
+
+        return etched(self, profile)
 
     @property
     def interfaces(self) -> tuple[Interface, ...]:
@@ -190,13 +216,30 @@ class Stack(Frozen):
         return str(self._argument("unit", "optical"))
 
     @property
+    def _rods(self) -> tuple[Inclusion, ...]:
+        return tuple(part for part in self.inclusions if isinstance(part, Inclusion))
+
+    @property
+    def _patterning(self) -> tuple[Patterning, ...]:
+        return tuple(part for part in self.inclusions if not isinstance(part, Inclusion))
+
+    @property
+    def _pillars(self) -> tuple[Pillar, ...]:
+        return tuple(part for part in self.inclusions if isinstance(part, Pillar))
+
+    @property
+    def _filled(self) -> tuple[Inclusion | Patterning, ...]:
+        """The inclusions in the order in which the solver numbers their media: the rods first."""
+        return self._rods + self._patterning
+
+    @property
     def _has_corners(self) -> bool:
         """Whether there is a profile or a rod."""
-        return bool(self._faces.profiles or self.inclusions)
+        return bool(self._faces.profiles or self._rods)
 
     @property
     def _shapes(self) -> Shapes:
-        return Shapes(self.period[..., 0] if self._period_ndim else self.period, self._faces, self.inclusions)
+        return Shapes(self.period[..., 0] if self._period_ndim else self.period, self._faces, self._rods)
 
     @property
     def _has_one_period(self) -> bool:
@@ -205,11 +248,17 @@ class Stack(Frozen):
 
     @property
     def _varies_along_y(self) -> bool:
-        return bool(self._faces.varies_along_y.any())
+        return bool(self._faces.varies_along_y.any() or self._patterning)
 
     @property
-    def _rod_media(self) -> Media:
-        return media_of_rods(self._media, self.inclusions)
+    def _inclusion_media(self) -> Media:
+        return media_of_inclusions(self._media, self._filled)
+
+    @property
+    def _every_wavenumber(self) -> Complex[Array, " media"]:
+        """Those of the layers, and then those of the inclusions."""
+        media = [self._media, *[self._inclusion_media for _ in self.inclusions[:1]]]
+        return namespace(self).concatenate([one.wavenumbers for one in media])
 
     def _argument(self, name: str, constructor: str) -> PyTree:
         if not hasattr(self._media, name):
@@ -242,10 +291,12 @@ def stack_rules(stack: Stack) -> Iterator[Rule]:
     for name in ("z", "cos", "sin"):
         yield finite(getattr(stack._faces, name), name)
     yield faces_are_apart(stack._faces)
+    yield from stack._inclusion_media.rules("inclusion") if stack.inclusions else ()
+    yield from (rule for part in stack.inclusions for rule in part._rules())
     if stack._has_corners:
-        yield from stack._rod_media.rules("inclusion") if stack.inclusions else ()
-        yield from (rule for rod in stack.inclusions for rule in rod._rules())
         yield from outline_rules(stack._shapes)
+    if stack._rods and stack._patterning:
+        yield rods_are_clear(stack._faces, stack.inclusions)
     yield from (is_thick(stack._faces, layer, stack.wavenumbers[layer]) for layer in stack.incoherent)
 
 

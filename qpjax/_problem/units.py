@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+EV_MICROMETRES = 6.62607015e-34 * 299792458 / 1.602176634e-19 * 1e6  # h c / e, exact in the SI
 METRES = {"pm": 1e-12, "angstrom": 1e-10, "nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
 
 _PREFIXES = {"pico": "pm", "nano": "nm", "micro": "um", "mikro": "um", "milli": "mm", "centi": "cm", "": "m"}

@@ -28,10 +28,10 @@ class Wedges(NamedTuple):
     angles: Float[Array, "vertices wedges"]
     densities: Complex[Array, "vertices wedges"]  # permittivities, for light
     is_walled: Bool[np.ndarray, " vertices"]
-    is_soft: bool
+    is_soft: Bool[np.ndarray, " vertices"]
 
 
-def wedges_of(graph: Graph, vertices: Complex[Array, " vertices"], densities: Array, is_soft: bool) -> Wedges:
+def wedges_of(graph: Graph, vertices: Complex[Array, " vertices"], densities: Array, backing: str | None) -> Wedges:
     xp, most = namespace(vertices, densities), max(map(len, graph.spokes))
     rows = [[(j, sign, graph.edges[j][1 if sign > 0 else 2]) for j, sign in spokes] for spokes in graph.spokes]
     rows = [sorted(row, key=lambda spoke: spoke[2] != WALL) or [(0, 1, 0)] for row in rows]
@@ -41,6 +41,7 @@ def wedges_of(graph: Graph, vertices: Complex[Array, " vertices"], densities: Ar
     order = xp.argsort(bearings, axis=1)
     angles = xp.diff(xp.take_along_axis(bearings, order, axis=1), axis=1, append=2 * np.pi)
     ordered = xp.take_along_axis(xp.asarray(media), order, axis=1)
+    is_soft = np.array([(graph.edges[j].wall or backing) == "soft" for j in edges[:, 0]])
     return Wedges(
         angles * (ordered != WALL), xp.asarray(densities)[xp.maximum(ordered, 0)], media[:, 0] == WALL, is_soft
     )
@@ -57,7 +58,7 @@ def _determinant(wedges: Wedges, nu: Complex[Array, "vertices heights"]) -> Arra
             cos * c - sin / density * a,
             cos * d - sin / density * b,
         )
-    return xp.where(wedges.is_walled[:, None], b if wedges.is_soft else c, a + d - 2)
+    return xp.where(wedges.is_walled[:, None], xp.where(wedges.is_soft[:, None], b, c), a + d - 2)
 
 
 def has_exponent_below(wedges: Wedges, bound: Float[ArrayLike, "#vertices"]) -> Bool[Array, " vertices"]:

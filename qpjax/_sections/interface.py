@@ -7,9 +7,10 @@ At each side, each order has a wave that *leaves* the section and one that *arri
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
@@ -41,6 +42,14 @@ def returned(links: Links, leaving: SideWaves) -> SideWaves:
     return (links * jnp.stack([leaving, leaving[facing] * is_inner[:, None, None]], axis=1)[:, :, None]).sum(
         axis=(1, 3)
     )
+
+
+def as_matrices(
+    linear: Callable[[Array], Array], shape: tuple[int, int], modes: int
+) -> Complex[Array, "modes size size"]:
+    """Return the matrices of a map of waves of this shape, which acts on each order by itself."""
+    units = jnp.eye(np.prod(shape), dtype=complex).reshape(-1, *shape, 1) * jnp.ones(modes)
+    return jax.vmap(linear)(units).reshape(len(units), len(units), -1).T
 
 
 class Work(NamedTuple):
@@ -203,6 +212,8 @@ class Section(ABC):
 class RunPlan(ABC):
     """A few numbers that describe a class of problems, and so fix a discretisation. It is hashable."""
 
+    gain: ClassVar[float] = 1.0  # digits, in one refinement
+
     @property
     @abstractmethod
     def sections(self) -> Sections: ...
@@ -227,7 +238,7 @@ class RunPlan(ABC):
 
     @abstractmethod
     def refined(self) -> Self:
-        """Return the plan for about one more digit."""
+        """Return the next plan up."""
 
     @abstractmethod
     def refined_for_field(self, shortfall: Shortfall) -> Self: ...

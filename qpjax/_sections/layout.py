@@ -208,6 +208,6 @@ def layout_of(stack: Stack, runs: tuple[Sections, ...] = (), channels: int = 1) 
         incoherent=stack.incoherent,
         crystals=stack._media.crystals,
         solids=stack._media.solids,
-        inclusions=tuple(inclusion.layer for inclusion in stack.inclusions),
+        inclusions=tuple(inclusion.layer for inclusion in stack._filled),
         channels=channels,
     )

@@ -114,3 +114,13 @@ def bloch_phases(cell: Cell, query: Query) -> Complex[Array, "chunks size 1"]:
 def curl_scale(cell: Cell, wavenumber: Complex[Array, ""]) -> Complex[Array, ""]:
     """Return E / curl H."""
     return 1j * cell.top_wavenumber / wavenumber**2
+
+
+def with_gradient(evaluate: Callable[[Array], Array], quantity: Quantity) -> Callable[[Array, Array], Array]:
+    """Return an evaluator for `over_chunks`, from a function of points that gives a vector."""
+
+    def slopes(points: Float[Array, "size 3"], _: Array) -> Complex[Array, "size 9"]:
+        along = lambda axis: jax.jvp(evaluate, (points,), (axis + 0 * points,))[1]
+        return jax.vmap(along, out_axes=2)(jnp.eye(3)).reshape(len(points), 9)
+
+    return slopes if quantity.gradient else lambda points, _: evaluate(points)

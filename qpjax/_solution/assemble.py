@@ -57,13 +57,16 @@ def _side(model: Model, side: int, stack: Stack, wave: PlaneWave) -> tuple[dict[
         limit = (model.shear_wavenumbers[-1] ** 2).real if layout.solids else _crystal_limit(model)
     is_open = exists & ((model.plane.kappa**2).sum(axis=1) <= limit * (1 + GRAZING_ROUNDING))
     weights = ports_of(model).beta[-side].real * layout.physics.admittance(model.densities[-side]) / model.cell.top_beta
+    mirror, rate = np.array([1, 1, model.mirror]), SIDES[side] * ports_of(model).beta[-side]
     fields = {
         "_is_open": is_open,
         "_is_lossy": model.is_lossy[-side] & exists,
         "_wavenumber": k / model.unit,
         "_bloch": model.cell.bloch / model.unit,
         "_lattice": jnp.asarray(stack.lattice),
+        "_wave_vectors": jnp.column_stack([model.plane.kappa, rate]) * mirror / model.unit,
         "_wave": wave,
+        "_is_upward": (side == 0) == (model.mirror > 0),
         "_modes": model.cell.modes,
         "_has_one_period": stack._has_one_period,
         "_lacks": "",
@@ -85,21 +88,18 @@ def _waves(model: Model, side: int, amplitudes: list[Array], stack: Stack, wave:
         **fields,
         _amplitudes=tuple(column[side].T * mirror[: model.layout.physics.parts] for column in amplitudes),
         _shifts=1j * rate * (side * model.last_z - ports.heights[side]) * fields["_exists"],
-        _wave_vectors=jnp.column_stack([model.plane.kappa, rate]) * mirror / model.unit,
         _weights=weights,
     )
 
 
 def _powers(model: Model, side: int, forms: Forms, stack: Stack, wave: PlaneWave) -> Powers:
-    (fields, is_open, weights), is_coupled = (
-        _side(model, side, stack, wave),
-        side == 1 and not model.layout.has_plain_bottom,
-    )
-    if is_coupled:
+    fields, is_open, weights = _side(model, side, stack, wave)
+    if side == 1 and not model.layout.has_plain_bottom:
         powers = forms.fluxes[-1, : len(is_open)] * is_open[:, None, None] / model.cell.top_beta
-    else:
-        powers = forms.squares[side] * weights[:, None, None]
-    return Powers._unchecked(**fields, _forms=powers, _is_coupled=is_coupled)
+        return Powers._unchecked(**fields, _forms=powers, _products=None)
+    mirror = np.array([1, 1, model.mirror])[: model.layout.physics.parts]
+    products = forms.products[side] * (weights[:, None, None] * np.outer(mirror, mirror))[..., None, None]
+    return Powers._unchecked(**fields, _forms=jnp.trace(products, axis1=1, axis2=2), _products=products)
 
 
 def _coherent(task: Task, answers: Answers, problem: Problem, interior: bool) -> tuple[dict, Array]:
@@ -139,6 +139,8 @@ def _incoherent(task: Task, answers: Answers, problem: Problem, interior: bool) 
     coarse = results(answers.coarse)
     changes = [fine[0]._forms - coarse[0]._forms, fine[1]._forms - coarse[1]._forms]
     changes.append((fine[2] - coarse[2]) / model.cell.top_beta)
+    products = [(a._products, b._products) for a, b in zip(fine[:2], coarse[:2])]
+    changes += [(a - b).reshape(-1, *a.shape[-2:]) for a, b in products if a is not None and b is not None]
     is_whole = incoherent.has_every_channel(model) & ~has_orders_beyond(model)[:-1].any()
     return fields, jnp.where(is_whole, jnp.linalg.norm(jnp.concatenate(changes), axis=(-2, -1)).max(), np.inf)
 

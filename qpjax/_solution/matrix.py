@@ -13,7 +13,7 @@ from qpjax._accuracy.compiled import note_compiled
 from qpjax._accuracy.estimate import error_estimate, is_credible
 from qpjax._accuracy.memory import reporting_exhaustion
 from qpjax._accuracy.policy import Refinement, policy_for
-from qpjax._accuracy.resolution import Channels, Resolution, require_fit
+from qpjax._accuracy.resolution import Channels, Resolution, cut_for, require_fit
 from qpjax._accuracy.smoothing import warn_of_smoothing
 from qpjax._numerics.programs import Effort, compiled_ahead, map_over, program
 from qpjax._numerics.trees import is_traced, to_numpy
@@ -23,6 +23,7 @@ from qpjax._problem.arrays import as_positive
 from qpjax._problem.checks import is_valid, require_valid
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.stack import Stack
+from qpjax._problem.tolerance import tolerance_for
 from qpjax._problem.wave import PlaneWave
 from qpjax._sections.model import Model
 from qpjax._sections.survey import Scope
@@ -89,6 +90,7 @@ def scattering_matrix(
     `solve`. Where the wavenumbers, the period or the angles are traced, the channels are those of the problems that
     the resolution was chosen for.
     """
+    stack = cut_for(stack, resolution)
     wave = bloch_wave(stack, wave, "a scattering matrix")
     if resolution is not None:
         require_fit(resolution, stack, wave)
@@ -98,7 +100,7 @@ def scattering_matrix(
         if not is_traced(found):
             require_accurate(float(found.error_estimate), resolution, tol)
         return found
-    policy = replace(policy_for(tol), scope=Scope(has_every_order=True))
+    policy = replace(policy_for(tolerance_for(tol, [stack])), scope=Scope(has_every_order=True))
     require_plannable([(stack, wave)])
     warn_of_smoothing([stack], policy.tol)
     problem = to_numpy((stack, wave))

@@ -13,7 +13,9 @@ from qpjax._problem.wave import PlaneWave, Polarization
 from qpjax._sections.model import Model
 from qpjax._sections.points import Quantity
 from qpjax._solution.fields import Interior, field_at
+from qpjax._solution.peak import peak_field
 from qpjax._solution.waves import Powers, Waves, evaluated, mean_power, recombined
+from qpjax._solution.window import power_through
 from qpjax._solver.excitations import polarizations
 
 
@@ -80,15 +82,20 @@ class Solution(Frozen):
 
     @property
     def psi_deg(self) -> Float[Array, "*batch"]:
-        """The ellipsometric Psi of the specular reflection: r_pp / r_ss = tan(Psi) exp(-i Delta)."""
-        jones = self.reflected.jones((0, 0))
-        return jnp.degrees(jnp.arctan2(jnp.abs(jones[..., 1, 1]), jnp.abs(jones[..., 0, 0])))
+        """The ellipsometric Psi of the specular reflection: r_pp / r_ss = tan(Psi) exp(-i Delta).
+
+        With an incoherent layer, tan(Psi)^2 is the ratio of the means of |r_pp|^2 and |r_ss|^2.
+        """
+        means = self.reflected._coherency((0, 0)).real
+        return jnp.degrees(jnp.arctan2(jnp.sqrt(abs(means[..., 1, 1, 1, 1])), jnp.sqrt(abs(means[..., 0, 0, 0, 0]))))
 
     @property
     def delta_deg(self) -> Float[Array, "*batch"]:
-        """The ellipsometric Delta, from 0 to 360, as instruments report it: 180 on glass below Brewster's angle."""
-        jones = self.reflected.jones((0, 0))
-        delta = jnp.degrees(jnp.angle(jones[..., 0, 0] * jones[..., 1, 1].conj()))
+        """The ellipsometric Delta, from 0 to 360, as instruments report it: 180 on glass below Brewster's angle.
+
+        With an incoherent layer it is the phase of the mean of r_ss conj(r_pp).
+        """
+        delta = jnp.degrees(jnp.angle(self.reflected._coherency((0, 0))[..., 0, 1, 0, 1]))
         return jnp.where(delta < -1e-9, delta + 360, delta)
 
     def field(self, points: Float[ArrayLike, "*points 3"]) -> Complex[Array, "..."]:
@@ -119,6 +126,31 @@ class Solution(Frozen):
         if not self._is_optical:
             raise ValueError("A scalar wave has no magnetic field. Use field_gradient, or Stack.optical for light.")
         return self._field("magnetic_field", points, Quantity(curl=False, gradient=False))
+
+    def power_through(self, z: ArrayLike, rectangle: Numbers, samples: int | None = None) -> Float[Array, "..."]:
+        """Return the light's power through a `rectangle` (x, y, width, length) at height `z`, or each of a list.
+
+        It is a share of the power that falls on one cell, and is positive where it goes the incident wave's way.
+        (x, y) is the centre. The flux is taken at `samples` points each way, by default enough for a whole cell.
+        """
+        return power_through(self, z, rectangle, samples)
+
+    def peak_field(
+        self,
+        layer: int | None = None,
+        *,
+        inclusion: int | None = None,
+        clearance: float = 0.0,
+        samples: int | None = None,
+    ) -> Float[Array, ""]:
+        """Return the largest size of `field` in the medium of a `layer`, or in the rod that is `inclusions[inclusion]`.
+
+        A half-space is searched to one wavelength from its face. At a sharp corner E is infinite unless it points along
+        the ridges, so other light needs a `clearance`: the distance from the corners within which nothing counts.
+        The search starts from `samples` points each way, by default eight to a wavelength, or 32 under `jit`. Where
+        they are fewer than four to a wavelength, it raises, or under `jit` gives NaN.
+        """
+        return peak_field(self, layer, inclusion, clearance, samples)
 
     def for_polarization(self, polarization: Polarization) -> "Solution":
         """Return the solution for light of another polarisation. It needs no second solve."""

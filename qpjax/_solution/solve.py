@@ -12,7 +12,7 @@ import numpy as np
 from qpjax._accuracy.compiled import note_compiled
 from qpjax._accuracy.memory import reporting_exhaustion
 from qpjax._accuracy.policy import Policy, Refinement, policy_for
-from qpjax._accuracy.resolution import Resolution, require_fit, structure_of
+from qpjax._accuracy.resolution import Resolution, cut_for, require_fit, structure_of
 from qpjax._accuracy.smoothing import warn_of_smoothing
 from qpjax._numerics.programs import KEPT
 from qpjax._numerics.trees import is_traced, to_numpy
@@ -20,6 +20,7 @@ from qpjax._problem.arrays import as_positive
 from qpjax._problem.checks import require_valid
 from qpjax._problem.errors import AccuracyError
 from qpjax._problem.stack import Stack
+from qpjax._problem.tolerance import tolerance_for
 from qpjax._problem.wave import PlaneWave
 from qpjax._sections.layout import layout_of
 from qpjax._sections.survey import Problems
@@ -50,7 +51,8 @@ def solve(
         resolution: from `choose_resolution`. With one, `solve` is pure, works under every JAX
             transformation, and ignores `memory_limit`. Traced input needs one.
         tol: the most that any open order's amplitude may be off, for an incident wave of unit
-            amplitude. Without a resolution the default is 1e-6. With one, a `tol` is only checked.
+            amplitude. Without a resolution the default is 1e-6; or 1e-3 with circular, elliptical and rectangular
+            pillars, and 1e-2 with any other or a pattern. With a resolution, a `tol` is only checked.
         interior: if false, only the outgoing waves are kept. A forward solve's memory then stays
             bounded however many the layers, but there are no fields and no absorptance.
         memory_limit: in bytes; by default, what the machine has free.
@@ -61,8 +63,9 @@ def solve(
         AccuracyError: if `tol` cannot be met, or not within `memory_limit`; or if a given resolution
             leaves no digit right. If the problem is traced, `valid` is false instead.
     """
+    stack = cut_for(stack, resolution)
     if resolution is None:
-        policy = policy_for(tol, interior, memory_limit)
+        policy = policy_for(tolerance_for(tol, [stack]), interior, memory_limit)
         limits = jax.device_put((np.float64(policy.tol), np.float64(memory_limit or np.inf)))
         return _meet_tolerance([(stack, wave)], policy, progress)._replace(_tol=limits[0], _memory_limit=limits[1])
     require_valid(stack, wave)
@@ -103,15 +106,17 @@ def choose_resolution(
     with every entry of the other list. The stacks must share their layer count and `orders`.
     `interior` says which kind of solve `memory_limit` must cover. The rest is as for `solve`.
     """
+    problems = _paired(stack, wave)
+    tol = tolerance_for(tol, (stack for stack, _ in problems))
     policy = replace(policy_for(tol, interior, memory_limit, is_shared=False), solves=np.inf)
-    return _meet_tolerance(_paired(stack, wave), policy, progress).resolution
+    return _meet_tolerance(problems, policy, progress).resolution
 
 
 def _meet_tolerance(problems: Problems, policy: Policy, progress: bool) -> Solution:
     """Return the first problem's solution, at a resolution whose estimate meets the tolerance on all of them."""
     require_plannable(problems)
     warn_of_smoothing((stack for stack, _ in problems), policy.tol)
-    problems = to_numpy(list(problems))
+    cuts, problems = problems[0][0]._cuts, to_numpy(list(problems))
 
     def attempt(resolution: Resolution) -> tuple[Solution, float]:
         if progress:
@@ -122,7 +127,7 @@ def _meet_tolerance(problems: Problems, policy: Policy, progress: bool) -> Solut
         return first, float(np.max([first.error_estimate, *rest]))
 
     solution = Refinement(policy, problems).meet(attempt)
-    return solution._replace(resolution=with_channels(solution.resolution, problems))
+    return solution._replace(resolution=replace(with_channels(solution.resolution, problems), _cuts=cuts))
 
 
 @lru_cache(maxsize=KEPT)

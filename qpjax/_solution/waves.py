@@ -19,6 +19,7 @@ from qpjax._problem.arrays import Numbers, as_real
 from qpjax._problem.errors import AccuracyError
 from qpjax._problem.pytree import Frozen, Static
 from qpjax._problem.wave import PlaneWave
+from qpjax._solution.polarimetry import Coherency, incident_x_and_y, mueller_of, turned_x_and_y
 from qpjax._solver.excitations import polarizations
 
 _MOST_LISTED = 2e7  # orders
@@ -92,7 +93,9 @@ class Outgoing(Frozen):
     _wavenumber: Complex[Array, "*batch"]
     _bloch: Float[Array, "*batch 2"]
     _lattice: Float[Array, "*batch 2 2"]
+    _wave_vectors: Complex[Array, "*batch modes 3"]
     _wave: PlaneWave
+    _is_upward: Static[bool]
     _modes: Static[Modes]
     _has_one_period: Static[bool]
     _lacks: Static[str]  # why the other polarisation could not be solved for
@@ -118,6 +121,21 @@ class Outgoing(Frozen):
         powers = jnp.where(self._is_lossy[..., None], jnp.nan, present * self._powers(places))
         return powers.reshape(powers.shape[:-1] + pairs.shape[:-1])
 
+    def mueller(self, order: Order) -> Float[Array, "*batch 4 4"]:
+        """Return the Mueller matrix, as ellipsometers report it, with the unpolarised efficiency in its first entry.
+
+        Stokes's parameters are |p|^2 + |s|^2, |p|^2 - |s|^2, 2 Re(p s*) and 2 Im(p s*), with the s and p of `jones`.
+        """
+        return mueller_of(self._coherency(order))
+
+    def depolarization(self, order: Order) -> Float[Array, "*batch"]:
+        """Return (4 M00^2 - sum of M^2) / (2 M00^2), for the Mueller matrix M. It is 0 unless a layer is incoherent.
+
+        For an isotropic sample that is 1 - N^2 - C^2 - S^2, as ellipsometers report it.
+        """
+        matrix = self.mueller(order)
+        return 2 - (matrix**2).sum(axis=(-2, -1)) / (2 * matrix[..., 0, 0] ** 2)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(modes={self._is_open.shape[-1]})"
 
@@ -130,6 +148,25 @@ class Outgoing(Frozen):
         if not self._has_both:
             cause = self._lacks or 'The design loop solved for one, as asked. Give `run` polarizations="both".'
             raise ValueError(f"This needs both polarisations. {cause}")
+
+    def _require_light(self, wanted: str) -> None:
+        if self._wave.polarization is None:
+            raise ValueError(f"A scalar wave has no {wanted}. Use amplitude, or Stack.optical for light.")
+        self._require_both()
+
+    def _s_and_p(self, places: np.ndarray) -> Complex[Array, "*batch places 2 3"]:
+        along = jnp.stack([jnp.cos(self._wave.azimuth_rad), jnp.sin(self._wave.azimuth_rad)], axis=-1)
+        return s_and_p(
+            self._wave_vectors[..., places, :], self._wavenumber[..., None], along[..., None, :], places == 0
+        )
+
+    def _coherency(self, order: Order) -> Coherency:
+        self._require_light("Mueller matrix")
+        place, is_present = self._place(order)
+        return is_present * self._coherencies(np.array([place]))[..., 0, :, :, :, :]
+
+    def _coherencies(self, places: np.ndarray) -> Coherency:
+        raise NotImplementedError
 
     def _times(self, factor: Float[Array, ""]) -> Self:
         raise NotImplementedError
@@ -164,7 +201,8 @@ class Powers(Outgoing):
     """Orders that have efficiencies but no amplitudes: behind an incoherent layer, or in a crystal or a solid."""
 
     _forms: Complex[Array, "*batch modes kinds kinds"]
-    _is_coupled: Static[bool]  # whether the half-space is a crystal or a solid
+    # The same before the sum over the parts of the field; None if the half-space is a crystal or a solid.
+    _products: Complex[Array, "*batch modes parts parts kinds kinds"] | None
 
     def amplitude(self, order: Order) -> NoReturn:
         """Raise a ValueError."""
@@ -174,12 +212,28 @@ class Powers(Outgoing):
         """Raise a ValueError."""
         raise self._refusal("amplitude")
 
-    def jones(self, order: Order) -> NoReturn:
+    def jones(self, order: Order, *, basis: str = "sp", power: bool = False) -> NoReturn:
         """Raise a ValueError."""
         raise self._refusal("Jones matrix")
 
+    def phase_deg(self, order: Order) -> NoReturn:
+        """Raise a ValueError."""
+        raise self._refusal("phase")
+
+    @property
+    def _is_coupled(self) -> bool:
+        return self._products is None
+
+    def _coherencies(self, places: np.ndarray) -> Coherency:
+        if self._products is None:
+            raise self._refusal("Mueller matrix")
+        axes, products = self._s_and_p(places), self._products[..., places, :, :, :, :]
+        products *= jnp.where(self._is_lossy, np.nan, 1)[(..., *5 * (None,))]
+        return jnp.einsum("...ax,...by,...xyij->...abij", axes, axes.conj(), products)
+
     def _times(self, factor: Float[Array, ""]) -> Self:
-        return self._replace(_forms=self._forms * factor)
+        forms, products = jax.tree.map(lambda part: part * factor, (self._forms, self._products))
+        return self._replace(_forms=forms, _products=products)
 
     def _refusal(self, wanted: str) -> ValueError:
         cause = (
@@ -187,7 +241,9 @@ class Powers(Outgoing):
             if self._is_coupled
             else "An incoherent layer keeps no phase"
         )
-        return ValueError(f"{cause}, so there is no {wanted}. Use `efficiency`.")
+        return ValueError(
+            f"{cause}, so there is no {wanted}. Use `efficiency`{'' if self._is_coupled else ' or `mueller`'}."
+        )
 
     def _open_orders(self) -> set[Order]:
         if not self._is_coupled:
@@ -211,7 +267,6 @@ class Waves(Outgoing):
     # Each amplitude is kept at its face, where it is bounded, and only moved when it is asked for.
     _amplitudes: tuple[Complex[Array, "*batch modes parts"], ...]  # one for each column
     _shifts: Complex[Array, "*batch modes"]  # the logarithm of the factor that moves it
-    _wave_vectors: Complex[Array, "*batch modes 3"]
     _weights: Float[Array, "*batch modes"]  # efficiency over |amplitude|^2
 
     def amplitude(self, order: Order) -> Complex[Array, "*batch"] | Complex[Array, "*batch 3"]:
@@ -220,27 +275,72 @@ class Waves(Outgoing):
 
     def amplitudes(self, orders: Numbers | None = None) -> Complex[Array, "..."]:
         """Return `amplitude` for an array of orders, as `efficiencies` does. For light, E is on a last axis."""
-        if self._wave.is_unpolarized:
-            raise ValueError(
-                "Unpolarised light has no amplitude. Use efficiency or jones, or pick a polarisation with "
-                'solution.for_polarization("s").'
-            )
+        self._require_polarized("amplitude")
         amplitude = self._moved(orders, 0)
         return amplitude[..., 0] if self._wave.jones is None else amplitude
 
-    def jones(self, order: Order) -> Complex[Array, "*batch 2 2"]:
-        """Return the matrix from the incident (s, p) to the order's own (s, p).
+    def jones(self, order: Order, *, basis: str = "sp", power: bool = False) -> Complex[Array, "*batch 2 2"]:
+        """Return the matrix from the incident wave's two parts to the order's own.
 
-        The order's s is z x kappa, normalised, and its p is s x (direction of travel). Order (0, 0),
-        and any other along the normal, takes the incident wave's s.
+        In the `basis` "sp", the order's s is z x kappa, normalised, and its p is s x (direction of travel). Order
+        (0, 0), and any other along the normal, takes the incident wave's s. In "xy", each wave has x and y turned with
+        its direction of travel (Ludwig's third definition), which is smooth through the normal. With `power`, the
+        squared sizes of the entries are shares of the incident power, as `efficiency` gives them.
         """
-        if self._wave.polarization is None:
-            raise ValueError("A scalar wave has no Jones matrix. Use amplitude, or Stack.optical for light.")
-        self._require_both()
-        place, _ = self._place(order)
-        along = jnp.stack([jnp.cos(self._wave.azimuth_rad), jnp.sin(self._wave.azimuth_rad)], axis=-1)
-        axes = s_and_p(self._wave_vectors[..., place, :], self._wavenumber, along, place == 0)
-        return axes @ jnp.stack([self._moved(order, j) for j in (0, 1)], axis=-1) @ polarizations(self._wave).conj()
+        if basis not in ("sp", "xy"):
+            raise ValueError(f'`basis` must be "sp" or "xy", but is {basis!r}.')
+        self._require_light("Jones matrix")
+        place, is_present = self._place(order)
+        if power or not is_present:
+            return is_present * self._joneses(np.array([place]), basis, power)[..., 0, :, :]
+        moved = jnp.stack([self._moved([order], j) for j in (0, 1)], axis=-1)  # of a closed order too
+        return self._in_basis(moved, np.array([place]), basis)[..., 0, :, :]
+
+    def phase_deg(self, order: Order) -> Float[Array, "*batch"]:
+        """Return the phase of an open order's amplitude, from -180 to 180. A longer optical path raises it.
+
+        For light it is that of the part which is polarised as the incident wave is, in the basis "xy" of `jones`.
+        """
+        self._require_polarized("phase")
+        place, is_present = self._place(order)
+        return jnp.degrees(jnp.angle(is_present * self._copolarized(np.array([place]))[..., 0]))
+
+    def _require_polarized(self, wanted: str) -> None:
+        if self._wave.is_unpolarized:
+            raise ValueError(
+                f"Unpolarised light has no {wanted}. Use efficiency or jones, or pick a polarisation with "
+                'solution.for_polarization("s").'
+            )
+
+    def _x_and_y(self, places: np.ndarray) -> Complex[Array, "*batch places 2 3"]:
+        directions = self._wave_vectors[..., places, :] / self._wavenumber[..., None, None]
+        return turned_x_and_y(directions, 1 if self._is_upward else -1)
+
+    def _in_basis(self, columns: Complex[Array, "*batch places 3 2"], places: np.ndarray, basis: str) -> Array:
+        incident = polarizations(self._wave).conj()
+        if basis == "sp":
+            return self._s_and_p(places) @ columns @ incident[..., None, :, :]
+        return self._x_and_y(places) @ columns @ (incident @ incident_x_and_y(self._wave))[..., None, :, :]
+
+    def _joneses(self, places: np.ndarray, basis: str, power: bool) -> Complex[Array, "*batch places 2 2"]:
+        """Return `jones` of open orders, and zero for the rest."""
+        factors = self._moves()
+        if power:
+            roots = jnp.sqrt(jnp.where(self._weights > 0, self._weights, 1)) * (self._weights > 0)
+            factors *= (roots * jnp.where(self._is_lossy, np.nan, 1)[..., None])[..., None]
+        columns = jnp.stack([(column * factors)[..., places, :] for column in self._amplitudes], axis=-1)
+        return self._in_basis(columns, places, basis)
+
+    def _coherencies(self, places: np.ndarray) -> Coherency:
+        jones = self._joneses(places, "sp", True)
+        return jnp.einsum("...ai,...bj->...abij", jones, jones.conj())
+
+    def _copolarized(self, places: np.ndarray) -> Complex[Array, "*batch places"]:
+        amplitudes = (self._amplitudes[0] * self._moves())[..., places, :]
+        if (jones := self._wave.jones) is None:
+            return amplitudes[..., 0]
+        own = jnp.einsum("...i,...ia->...a", jones.conj(), incident_x_and_y(self._wave))
+        return jnp.einsum("...a,...pax,...px->...p", own, self._x_and_y(places), amplitudes)
 
     def _for_wave(self, wave: PlaneWave, weights: Complex[Array, "*batch 2 2"]) -> Self:
         return self._replace(_wave=wave, _amplitudes=recombined(self._amplitudes, weights))

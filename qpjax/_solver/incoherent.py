@@ -26,7 +26,9 @@ _LEAK = 2.0**-46  # of each pass, so that an order which is trapped and coupled 
 
 
 class Forms(NamedTuple):
-    squares: Complex[Array, "2 modes kinds kinds"]  # of the amplitudes that leave at the top and the bottom
+    products: Complex[
+        Array, "2 modes parts parts kinds kinds"
+    ]  # of the amplitudes that leave at the top and the bottom
     fluxes: Complex[Array, "faces modes kinds kinds"]  # downward
 
 
@@ -100,6 +102,6 @@ def forms_of(model: Model, answer: tuple[Complex[Array, "solves ports parts mode
     coherencies, outer = _coherencies(model, amplitudes), amplitudes[:, :, :, np.array([0, -1])]
     fluxes = flux_forms(traces[:, :, :, None], traces[:, :, None]) * has_face[:, None, None, None, :, None]
     return Forms(
-        jnp.einsum("pcijab,pciqxm,pcjqxm->qmab", coherencies, outer, outer.conj()),
+        jnp.einsum("pcijab,pciqxm,pcjqym->qmxyab", coherencies, outer, outer.conj()),
         jnp.einsum("pcijab,pcijfm->fmab", coherencies, fluxes),
     )

@@ -11,6 +11,7 @@ from qpjax._sections.interface import RunPlan
 from qpjax._sections.ridges import choose as ridges
 from qpjax._sections.smooth import choose as smooth
 from qpjax._sections.survey import Brief
+from qpjax._sections.volume import choose as volume
 
 
 class Kind(NamedTuple):
@@ -21,5 +22,6 @@ class Kind(NamedTuple):
 # A kind may take parts that a later one could solve, as ridges take a smooth face that no plane parts from them.
 KINDS = (
     Kind(ridges.coupled_orders, ridges.panel_plan),
+    Kind(volume.coupled_orders, volume.volume_plan),
     Kind(smooth.coupled_orders, smooth.smooth_plan),
 )

@@ -39,7 +39,7 @@ def model_of(
         along = jnp.where(is_oblique, bloch / jnp.sqrt(jnp.where(is_oblique, bloch @ bloch, 1)), along)
     relative, inner, inner_densities = layout.physics.relative_densities, jnp.zeros(0, complex), jnp.zeros(0, complex)
     if stack.inclusions:
-        inner = jnp.asarray((fillings := continued(stack._rod_media, ratio)).wavenumbers) * unit
+        inner = jnp.asarray((fillings := continued(stack._inclusion_media, ratio)).wavenumbers) * unit
         inner_densities = relative(inner / top, jnp.asarray(fillings.densities), densities[0])
     model = Model(
         layout=layout,

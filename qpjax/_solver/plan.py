@@ -49,6 +49,11 @@ class Plan:
         return min((run.residual for run in self.runs), default=0.0)
 
     @property
+    def gain(self) -> float:
+        """The digits that a refinement should gain."""
+        return min((run.gain for run in self.runs), default=1.0)
+
+    @property
     def lacks_polarization(self) -> str:
         return "".join(run.lacks_polarization for run in self.runs)
 

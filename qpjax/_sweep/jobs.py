@@ -13,7 +13,9 @@ from qpjax._io.stored.identity import digest_of
 from qpjax._numerics.trees import is_traced, to_numpy
 from qpjax._problem.checks import require_valid
 from qpjax._problem.corners import has_critical_corner
+from qpjax._problem.polygons import neighbours_of, polygons_of
 from qpjax._problem.stack import Stack
+from qpjax._problem.tolerance import tolerance_for
 from qpjax._problem.wave import PlaneWave
 from qpjax._sweep.axes import Axis, plain_text, points_of
 
@@ -40,7 +42,22 @@ class Job:
         heights, terms = stack._faces.harmonics[1:]
         depths = [abs(terms).sum(), *(np.ptp(profile.points[:, 1]) for profile in stack._faces.profiles)]
         width = float(k.real.max() * abs(stack.lattice).max()) * bool(any(stack._faces.is_curved) or stack.inclusions)
-        return [width, float(max(depths)), np.diff(heights).max(initial=-np.inf), abs(float(self.wave.polar_rad))]
+        return [
+            width,
+            float(max(depths)),
+            np.diff(heights).max(initial=-np.inf),
+            abs(float(self.wave.polar_rad)),
+            *_pillar_sizes(stack),
+        ]
+
+
+def _pillar_sizes(stack: Stack) -> list[float]:
+    """Return how large the pillars are, how small, how near to each other, and how large and tall in radians."""
+    if not stack._pillars:
+        return []
+    polygons, k = polygons_of(stack._pillars, 8), abs(stack._every_wavenumber).max()
+    gap, radii = neighbours_of(polygons, stack.lattice, 1, 1).gaps.min(), polygons.radii
+    return np.array([radii.max(), -radii.min(), -gap, k * radii.max(), k * np.ptp(stack._faces.levels)]).tolist()
 
 
 Batch = tuple[Job, ...]  # neighbours at one resolution, which a worker solves in turn
@@ -58,7 +75,7 @@ def reason_for(error: BaseException) -> str:
     return plain_text(f"{type(error).__name__}: {error}".removesuffix(": "))[:1000]
 
 
-def build_all(build: Build, axes: list[Axis], tol: float) -> Built:
+def build_all(build: Build, axes: list[Axis], tol: float | None) -> Built:
     """Call `build` at each point, here and not on a worker, so that it need not be picklable."""
     _require_arguments(build, [axis.name for axis in axes])
     jobs: dict[str, Job] = {}
@@ -78,7 +95,7 @@ def build_all(build: Build, axes: list[Axis], tol: float) -> Built:
         digests[index] = key + digest_of(wave)[:8]
     if len({job.stack.is_optical for job in jobs.values()}) > 1:
         raise ValueError("`build` gives both scalar and optical stacks, whose results differ. Sweep each kind apart.")
-    warn_of_smoothing(stacks, tol)
+    warn_of_smoothing(stacks, tolerance_for(tol, stacks))
     return Built(list(jobs.values()), digests, failures)
 
 

@@ -18,7 +18,8 @@ from qpjax._io.stored.sweep_checkpoint import SweepCheckpoint
 from qpjax._io.text import FilePath
 from qpjax._problem.arrays import Numbers, require_x64
 from qpjax._problem.errors import warn
-from qpjax._solution.record import Outputs, Record
+from qpjax._problem.tolerance import tolerance_for
+from qpjax._solution.record import Outputs, Record, as_per_order, require_per_order
 from qpjax._solution.resonances import as_band
 from qpjax._solver.task import Start
 from qpjax._sweep.axes import as_axes, shape_of
@@ -45,6 +46,7 @@ def sweep(
     progress: bool = True,
     band: Numbers | None = None,
     matrix: bool = False,
+    per_order: Iterable[str] = (),
 ) -> "xarray.Dataset":
     """Return the results at every combination of some parameters, each within `tol`.
 
@@ -60,18 +62,28 @@ def sweep(
         progress: whether to show progress on stderr.
         band: if given, each point also gets its `resonances` in this band.
         matrix: whether each point also gets its `scattering_matrix`.
+        per_order: more results for each open order, by name: "phase", "mueller", and the Jones matrix as "jones",
+            "jones_power", "jones_xy" or "jones_xy_power", which stand for the `basis` and the `power` of `jones`.
 
     Raises:
         ValueError: for bad arguments, or a checkpoint of another sweep.
     """
     require_x64()
-    policy, workers, grid = policy_for(tol, interior, memory_limit), as_executor(executor), as_axes(axes)
+    policy, workers, grid = (
+        policy_for(tolerance_for(tol, ()), interior, memory_limit),
+        as_executor(executor),
+        as_axes(axes),
+    )
     labels = {axis.name: axis.labels for axis in grid}
     band = None if band is None else as_band(band)
+    per_order = as_per_order(per_order)
     require_free_names(labels, band is not None or matrix)
-    built, total = build_all(build, grid, policy.tol), math.prod(shape_of(grid))
+    built, total = build_all(build, grid, tol), math.prod(shape_of(grid))
+    for job in built.jobs:
+        require_per_order(per_order, job.stack)
     policy = replace(
         policy,
+        tol=tolerance_for(tol, (job.stack for job in built.jobs)),
         is_shared=len(built.jobs) < _MANY,
         solves=np.inf if checkpoint else max(len(built.jobs), 1),  # a resumed sweep must choose as the first did
         memory_limit=policy.memory_limit / (local_workers(workers) if memory_limit is None else 1),
@@ -81,11 +93,12 @@ def sweep(
         "interior": policy.interior,
         "axes": {a: b.tolist() for a, b in labels.items()},
     }
-    identity |= {"band": band, "matrix": bool(matrix) or None}
+    identity |= {"band": band, "matrix": bool(matrix) or None, "per_order": per_order or None}
     with owned(checkpoint) as file:
         saved = SweepCheckpoint(file, identity, built.digests)
         with Progress("sweep", total, done=len(saved.records) + len(built.failures), enabled=progress) as shown:
-            results = _Results(saved, built.failures, shown, Outputs(policy.tol, policy.interior, band, bool(matrix)))
+            outputs = Outputs(policy.tol, policy.interior, band, bool(matrix), per_order)
+            results = _Results(saved, built.failures, shown, outputs)
             try:
                 _solve_all(built.jobs, Planner(policy, results.fail), workers, results)
             finally:

@@ -55,7 +55,7 @@ def _solve(
             note_compiled(resolution._plan, stack, wave)
             solution = solution_at(stack, wave, resolution, Request(interior=outputs.interior), starts.pop(kind, None))
             more = outputs.record_of(stack, wave) if solution.error_estimate <= outputs.tol else {}
-            records.append([record_of(solution, wave) | more for wave in served])
+            records.append([record_of(solution, wave, outputs.per_order) | more for wave in served])
             if solution.error_estimate < 1:
                 starts[kind] = solution._start
     return records

@@ -64,7 +64,8 @@ def _sensitivity(solution: Solution, cotangents: Leaves) -> float:
         if isinstance(side, Waves):
             total += np.linalg.norm(np.asarray(to_numpy(cast(Waves, by_side)._amplitudes)))
         else:
-            total += abs(np.asarray(side._forms) * np.asarray(cast(Powers, by_side)._forms)).sum()
+            forms = (jax.tree.leaves(to_numpy((one._forms, one._products))) for one in (side, cast(Powers, by_side)))
+            total += sum(abs(a * b).sum() for a, b in zip(*forms))
     return float(total)
 
 

@@ -13,6 +13,7 @@ from scipy.optimize import least_squares
 from qpjax._accuracy.progress import Progress
 from qpjax._numerics.trees import Leaves, inexact, select, substitute
 from qpjax._problem.errors import warn
+from qpjax._problem.tolerance import tolerance_for
 from qpjax._solution.gradient import solve_with_tangents
 from qpjax._solution.solution import Solution
 from qpjax.design._evaluate import estimates_of
@@ -77,8 +78,9 @@ def fit(
     The other arguments are as for `run`.
     """
     variables = Variables(params, bounds)
-    x, problems = variables.start(params), Problems(build, variables)
-    resolutions = Resolutions(problems, [tol], [x], np.inf)
+    x = variables.start(params)
+    problems = Problems(build, variables, x)
+    resolutions = Resolutions(problems, [tolerance_for(tol, (stack for stack, _ in problems.at(x)))], [x], np.inf)
     problems.warn_of_smoothing(x, resolutions.tol)
     with Progress("fit", None, enabled=progress) as shown:
         shown.note(f"compiling for {resolutions.unknowns:,} unknowns")

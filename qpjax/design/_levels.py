@@ -40,7 +40,7 @@ class Level(NamedTuple):
 def _deepened(problem: Problem) -> Problem:
     """Return the problem stretched along z, which cannot make its interfaces cross."""
     stack, wave = problem
-    if stack._has_corners:  # its panels have room to spare already
+    if stack.inclusions or stack._has_corners:  # whose plans have room to spare already
         return problem
     return to_numpy(stack._replace(_faces=jax.tree.map(lambda leaf: _HEADROOM * leaf, stack._faces))), wave
 
@@ -51,7 +51,7 @@ class Resolutions:
     def __init__(
         self,
         problems: Problems,
-        tolerances: Sequence[float | None],
+        tolerances: Sequence[float],
         starts: Sequence[Vector],
         solves: float,
         note: Callable[[str], None] = lambda _: None,

@@ -13,7 +13,7 @@ from qpjax._numerics.trees import Leaves, Mask, select, substitute
 from qpjax._problem.arrays import as_positive
 from qpjax._problem.stack import Stack
 from qpjax._solution.assemble import Problem
-from qpjax.design._loads import curvature_load, depth_load, feature_load, slope_load, thickness_load
+from qpjax.design._loads import curvature_load, depth_load, feature_load, gap_load, slope_load, thickness_load
 
 _ONSET = 0.9  # the share of a limit at which its barrier starts
 
@@ -62,9 +62,15 @@ def min_feature(size: float, *, weight: float = 0.01) -> Limit:
     """Limit the size of the smallest ridge, groove, rod or gap.
 
     On a surface, and on a circle, no radius of curvature is below half of `size`. On a profile, and among the rods of
-    a layer, each corner or circle is at least `size` from every edge or circle that it is not part of.
+    a layer, each corner or circle is at least `size` from every edge or circle that it is not part of. Each
+    pillar is at least `size` wide, and as far from the others of its layer.
     """
     return _limit("min_feature", feature_load, size, weight)
+
+
+def min_gap(gap: float, *, weight: float = 0.01) -> Limit:
+    """Limit the distance between the pillars of a layer, and their copies in other cells."""
+    return _limit("min_gap", gap_load, gap, weight)
 
 
 def _limit(name: str, load: Callable[[Stack, float], Array], value: float, weight: float) -> Limit:

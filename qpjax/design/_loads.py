@@ -1,16 +1,21 @@
 """How near a stack comes to a limit. A *load* has an entry for each sample: 1 on the limit, and more past it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from qpjax._numerics import fourier
+from qpjax._problem.footprints import footprints_of, gaps_between
 from qpjax._problem.outlines import Shapes, from_segment, nearest_images, segments_of
+from qpjax._problem.pillar import Pillar
+from qpjax._problem.polygons import neighbours_of, polygons_of
 from qpjax._problem.stack import Stack
 
 Load = Float[Array, " samples"]
 
 _SAMPLES_PER_WAVE = 32  # so that a sample comes within about 0.5 % of each peak
+_SIDES = 64  # of an ellipse beside a polygon
 
 
 def _sampled(stack: Stack, derivatives: int) -> Float[Array, "faces components rows columns"]:
@@ -36,7 +41,7 @@ def _polygons(shapes: Shapes) -> dict[int, Array]:
 
 
 def _radii(stack: Stack) -> Float[Array, " circles"]:
-    return jnp.array([rod.circle[2] for rod in stack.inclusions if rod.circle is not None], float)
+    return jnp.array([rod.circle[2] for rod in stack._rods if rod.circle is not None], float)
 
 
 def _distances(shapes: Shapes, pairs: list[tuple[int, int]]) -> Float[Array, " distances"]:
@@ -58,7 +63,7 @@ def slope_load(stack: Stack, limit: float) -> Load:
     loads = [_norm_load(stack, 1, limit)]
     for outline, corners in _polygons(stack._shapes).items():
         is_rod = stack._shapes.rod(outline) is not None
-        edges = jnp.diff(corners, append=corners[:1] + stack.period * (not is_rod))
+        edges = jnp.diff(corners, append=corners[:1] + stack._shapes.period * (not is_rod))
         angles = jnp.arctan2(edges.imag, abs(edges.real) if is_rod else edges.real)
         # Near the limit this grows as the load of a surface does, but it stays finite at an upright wall.
         loads.append(1 + (abs(angles) - np.arctan(limit)) * (limit + 1 / limit))
@@ -82,7 +87,45 @@ def thickness_load(stack: Stack, limit: float) -> Load:
 
 
 def feature_load(stack: Stack, limit: float) -> Load:
-    faces, rods = len(stack._faces.orders), list(enumerate(stack.inclusions))
+    faces, rods = len(stack._faces.orders), list(enumerate(stack._rods))
     pairs = [(j, j) for j in range(faces) if stack._faces.has_profile[j]]
     pairs += [(faces + i, faces + j) for i, first in rods for j, second in rods if first.layer == second.layer]
-    return _joined(curvature_load(stack, 2 / limit), 2 - _distances(stack._shapes, pairs) / limit)
+    return _joined(
+        curvature_load(stack, 2 / limit),
+        2 - _distances(stack._shapes, pairs) / limit,
+        2 - _widths(stack) / limit,
+        gap_load(stack, limit),
+    )
+
+
+def _to_edges(
+    points: Complex[Array, "... points"], corners: Complex[Array, "... corners"]
+) -> Float[Array, "... points edges"]:
+    return from_segment(points[..., None] - corners[..., None, :-1] + 1e-150, jnp.diff(corners)[..., None, :])[0]
+
+
+def _widths(stack: Stack) -> Float[Array, " widths"]:
+    """Return the axes of each ellipse and rectangle, and the distances within each polygon, where they are least."""
+    widths = [jnp.zeros(0)]
+    for pillar in stack._pillars:
+        if pillar.points is None:
+            own = 2 * footprints_of([pillar]).halves
+        else:
+            corners, places = polygons_of([pillar], 4).corners[0], np.arange(len(pillar.points))
+            own = _to_edges(corners[:-1], corners)[(places[:, None] - places) % len(places) > 1]
+        widths.append(own * jnp.minimum(pillar.taper, 1))
+    return _joined(*widths)
+
+
+def _gaps(pillars: list[Pillar], lattice: Float[Array, "2 2"]) -> Float[Array, "..."]:
+    if all(pillar._is_simple for pillar in pillars):
+        return gaps_between(footprints_of(pillars), lattice)
+    polygons = jax.tree.map(jnp.asarray, polygons_of(pillars, _SIDES))
+    near, corners = neighbours_of(polygons, lattice, 1, 8), polygons.corners * jnp.maximum(polygons.tapers, 1)[:, None]
+    return _to_edges(corners[:, None], corners[near.owners] + near.offsets[..., None]).min(axis=-1)
+
+
+def gap_load(stack: Stack, limit: float) -> Load:
+    layers = sorted({pillar.layer for pillar in stack._pillars})
+    gaps = (_gaps([one for one in stack._pillars if one.layer == layer], stack.lattice) for layer in layers)
+    return 2 - _joined(jnp.zeros(0), *gaps) / limit

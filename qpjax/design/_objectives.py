@@ -148,6 +148,13 @@ def _absorbed(solution: Solution, layer: int | None) -> Array:
     return absorbed.sum() if layer is None else absorbed[int(layer)]
 
 
+def minimize_peak_field(
+    layer: int | None = None, *, inclusion: int | None = None, clearance: float = 0.0, samples: int | None = None
+) -> Objective:
+    """Return the square of `Solution.peak_field`, which sets a grating's damage threshold; over a list, its mean."""
+    return _mean(lambda s: s.peak_field(layer, inclusion=inclusion, clearance=clearance, samples=samples) ** 2)
+
+
 def worst_case(objective: Objective, *, softness: float = 0.01) -> Objective:
     """Return the largest value of an objective over a list of solutions, smoothed so that it has a gradient.
 

@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from jaxtyping import Array, PyTree
 from qpjax._accuracy.smoothing import warn_of_smoothing
 from qpjax._numerics.trees import Leaves, Mask, select, to_numpy
 from qpjax._problem.checks import require_valid
+from qpjax._problem.cuts import Cuts
+from qpjax._problem.etch import Etch
 from qpjax._problem.stack import Stack
 from qpjax._problem.wave import PlaneWave
 from qpjax._solution.assemble import Problem
@@ -22,7 +25,7 @@ Solutions = Any  # a Solution, or a list of them: the user knows which from `bui
 
 
 def _is_problem(item: object) -> bool:
-    return isinstance(item, tuple | list) and [type(part) for part in item] == [Stack, PlaneWave]
+    return isinstance(item, tuple | list) and list(map(type, item)) in ([Stack, PlaneWave], [Etch, PlaneWave])
 
 
 class Problems:
@@ -33,8 +36,8 @@ class Problems:
         kinds: for each problem, the number of its kind. Problems of one kind share a resolution.
     """
 
-    def __init__(self, build: Build, variables: Variables) -> None:
-        self.variables, self._build = variables, build
+    def __init__(self, build: Build, variables: Variables, start: Vector) -> None:
+        self.variables, self._build, self._start = variables, build, start
         jaxpr, (outlines, is_list) = jax.make_jaxpr(self._listed, return_shape=True)(variables.lower)
         is_moving, self._is_list = iter(_moving_outputs(jaxpr.jaxpr)), bool(is_list)
         self.masks: list[Mask] = [tuple(next(is_moving) for _ in jax.tree.leaves(one)) for one in outlines]
@@ -76,7 +79,14 @@ class Problems:
             raise ValueError(
                 f"`build` must return (stack, wave), or a list of such pairs, but returned {reprlib.repr(built)}."
             )
-        return [(stack, wave) for stack, wave in items], (None,) * (items is built)
+        cut = lambda j, stack: stack.cut(self._first_cuts[j]) if isinstance(stack, Etch) else stack
+        return [(cut(j, stack), wave) for j, (stack, wave) in enumerate(items)], (None,) * (items is built)
+
+    @cached_property
+    def _first_cuts(self) -> list[Cuts | None]:
+        """How each etch cuts its stack at the start, and so for the whole design."""
+        with jax.ensure_compile_time_eval():
+            return [stack._cuts for stack, _ in self.traced(self._start)]
 
     def _moving(self, x: Vector | Array) -> list[Leaves]:
         return [select(problem, mask) for problem, mask in zip(self._built(x), self.masks)]

@@ -142,12 +142,13 @@ class _Run:
     ) -> None:
         if not (callback is None or callable(callback)):
             raise ValueError(f"`callback` must be a function of a Result, such as plot.watch(), but is {callback!r}.")
-        self._schedule, self._progress, self._callback = schedule_of(tol, steps), progress, callback
+        self._progress, self._callback = progress, callback
         self._target = -np.inf if target is None else float(as_real(target, "target", 0))
         self._variables = Variables(starts[0], bounds)
         self._stepper = Stepper(optimizer, self._variables)
         self.starts = [self._variables.start(params) for params in starts]
-        self._problems = Problems(build, self._variables)
+        self._problems = Problems(build, self._variables, self.starts[0])
+        self._schedule = schedule_of(tol, steps, [stack for stack, _ in self._problems.at(self.starts[0])])
         if polarizations not in ("own", "both", None):
             raise ValueError(f'`polarizations` must be "own" or "both", but is {polarizations!r}.')
         is_own = polarizations == "own" or (polarizations is None and isinstance(objective, Aimed))

@@ -8,6 +8,8 @@ import numpy as np
 
 from qpjax._accuracy.policy import policy_for
 from qpjax._problem.arrays import as_count
+from qpjax._problem.stack import Stack
+from qpjax._problem.tolerance import tolerance_for
 
 
 class Schedule(NamedTuple):
@@ -15,8 +17,8 @@ class Schedule(NamedTuple):
     ends: list[int]  # the step, counted from the start of the run, at which each stage ends at the latest
 
 
-def schedule_of(tol: float | Sequence[float] | None, steps: int | Sequence[int]) -> Schedule:
-    tolerances = [policy_for(one).tol for one in (tol if np.iterable(tol) else [tol])]  # type: ignore[union-attr]
+def schedule_of(tol: float | Sequence[float] | None, steps: int | Sequence[int], stacks: Sequence[Stack]) -> Schedule:
+    tolerances = [policy_for(tolerance_for(one, stacks)).tol for one in (tol if np.iterable(tol) else [tol])]  # type: ignore[union-attr]
     if not tolerances or any(fine >= coarse for coarse, fine in itertools.pairwise(tolerances)):
         raise ValueError(f"`tol` is {tol!r}. Give one tolerance, or a list from coarse to fine such as [1e-2, 1e-4].")
     if not np.iterable(steps):

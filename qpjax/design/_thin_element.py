@@ -102,7 +102,8 @@ def thin_element_start(
     """
     listed, limits, steps = as_starts(starts), as_limits(limits), as_count(steps, "steps", 1)
     variables = Variables(listed[0], bounds)
-    problems, points = Problems(build, variables), [variables.start(params) for params in listed]
+    points = [variables.start(params) for params in listed]
+    problems = Problems(build, variables, points[0])
     if any(stack._has_corners or not any(stack._faces.is_curved) for stack, _ in problems.at(points[0])):
         raise ValueError("A thin element needs a curved Surface, and no profile or rod. Start from a plain shape.")
 

@@ -1,10 +1,9 @@
 """Ready profiles, with exact corners."""
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from qpjax._numerics.trees import namespace
-from qpjax._problem.drawn import drawn_rules
 from qpjax._problem.profile import Profile
 from qpjax._problem.rules import checked, each
 from qpjax.shapes._numbers import length, number, within
@@ -50,33 +49,6 @@ def sawtooth(
     climb = checked(climb, each(climb + fall, lambda total: total > 1e-12, message))
     depth, xp = period / (climb + fall), namespace(period, z, climb, fall)
     return Profile(xp.array([[0.0, z], [depth * climb, z + depth]]))._drawn_for(period)
-
-
-def coating(
-    profile: Profile, thickness: ArrayLike, *, period: ArrayLike, wall_thickness: ArrayLike | None = None
-) -> Profile:
-    """Return the upper face of a coating on a profile. Each edge moves out along its normal; corners stay sharp.
-
-    The coating has `thickness` on level edges and `wall_thickness`, by default the same, on upright ones. On an edge
-    at the angle a it has the root of (thickness cos a)^2 + (wall_thickness sin a)^2.
-    """
-    if not isinstance(profile, Profile):
-        raise ValueError("`profile` must be a Profile. To coat a Surface, use surface.shifted(thickness).")
-    level = length(thickness, "thickness")
-    upright = level if wall_thickness is None else length(wall_thickness, "wall_thickness")
-    period, (x, z) = length(period, "period"), profile.points.T
-    period = checked(period, *drawn_rules(profile, "The profile", period * np.eye(2)))
-    xp = namespace(profile, period, level, upright)
-    corners = x / upright + 1j * (z / level)  # here the coating is 1 thick everywhere
-    edges = lambda points: xp.diff(points, append=points[:1] + period / upright)
-    ahead: Complex[Array, " corners"] = edges(corners) / abs(edges(corners))
-    behind = xp.roll(ahead, 1)
-    coated = corners + 1j * (ahead + behind) / (1 + (ahead * behind.conj()).real)
-    message = (
-        "The coating is so thick that it fills a groove and swallows an edge. Make it thinner, or give its corners."
-    )
-    coated = checked(coated, each((edges(coated) * ahead.conj()).real, lambda edge: edge > 0, message))
-    return Profile(xp.stack([coated.real * upright, coated.imag * level], axis=1))._drawn_for(period)
 
 
 def _cotangent(degrees: ArrayLike, name: str) -> Float[Array, ""]:

@@ -143,7 +143,7 @@ def test_a_sweep_gives_the_photocurrent_behind_an_incoherent_cover(file):
     )
     record = strict_json(qpjax("sweep", file, "--photocurrent", 2, "--json").stdout)
     assert record["photocurrent"] == pytest.approx(43.8 * (1 - record["reflectance"][0]), abs=0.05)
-    assert "psi_deg" not in qpjax("solve", file).stdout
+    assert "45.0000" in qpjax("solve", file).stdout
 
 
 def test_a_sweep_with_a_failed_point_says_so_and_keeps_the_rest(file):

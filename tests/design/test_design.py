@@ -450,6 +450,7 @@ def test_a_design_that_cannot_move_says_why(order, start, message):
         run(wall, design.maximize_order(order), np.full(2, start), tol=1e-3)
 
 
+@pytest.mark.long
 def test_200_steps_compile_only_to_refine_and_keep_memory_flat(monkeypatch, tmp_path):
     compiled_plans._plans.cache_clear()
     compilations, records, advance = [], [], _progress.Progress.advance

@@ -88,7 +88,7 @@ def test_version_1_stays_readable(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [('"version": 1', '"version": 3', "Upgrade"), ("backing", "backin", "backin'"), ("1.1", "NaN", "period")]
+    [('"version": 1', '"version": 4', "Upgrade"), ("backing", "backin", "backin'"), ("1.1", "NaN", "period")]
     + [('"z": -0.1', '"z": 1, "z": -0.1', "repeated"), ("1.1", "[" * 10**5, "nested")]
     + [('"z": -0.1', '"z": null', r"interfaces\[1\] has null for `z`"), ("scalar", "optical", "the stack is scalar")],
     ids=["version", "key", "NaN", "repeat", "nesting", "null", "kind"],

@@ -83,7 +83,7 @@ def test_a_missing_k_is_zero(read):
         ("wavenumber (cm-1),n,k\n" + BARE, None, "cannot tell"),
         ("1/cm,n,k\n" + BARE, None, "cannot tell"),
         ("energy (meV),n,k\n" + BARE, None, "cannot tell"),
-        ("nm,eps_real,eps_imag\n" + BARE, None, "permittivities"),
+        ("nm,<eps1>,<eps2>\n" + BARE, None, "permittivities"),
         ("nm\ne1e2\n" + BARE, None, "permittivities"),
         ("Dielectric function, real and imaginary parts\nnm\n" + BARE, None, "permittivities"),
         ("# Relative permittivity of gold\n# 2024\nwavelength (nm),real,imag\n" + BARE, None, "permittivities"),

@@ -68,7 +68,7 @@ def test_no_module_imports_another_ones_private_name():
 
 def test_only_one_list_knows_the_kinds_of_section():
     folders = (ROOT / "qpjax" / "_sections").iterdir()
-    kinds = {folder.name for folder in folders if (folder / "section.py").exists()}
+    kinds = {folder.name for folder in folders if (folder / "choose.py").exists()}
     assert len(kinds) == len(KINDS)
     for path in (ROOT / "qpjax").rglob("*.py"):
         named = set(re.findall(r"qpjax\._sections(?:\.| import )(\w+)", text(path))) & kinds

@@ -5,11 +5,12 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
+from problems import quick_and_long
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", quick_and_long(NOTEBOOKS, ["first_solve"], lambda path: path.stem))
 def test_a_notebook_runs_and_draws_the_pictures_that_it_holds(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)

@@ -8,16 +8,17 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from problems import quick_and_long
 
 import qpjax as qp
 
 FOLDER = Path(__file__).parents[2] / "optimize"
-# The filter has no quick mode. One step of it at tol=1e-2, compiled without XLA's optimiser as these tests are, stops a
-# whole virtual machine, and the cause is not known.
-SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem not in {"common", "guided_mode_filter"})
+SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem != "common")
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", quick_and_long(SCRIPTS, ["nine_beams", "guided_mode_filter"], lambda path: path.stem)
+)
 def test_a_study_improves_its_design_and_saves_it(script, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setattr("sys.argv", [script.name, str(tmp_path), "--quick"])

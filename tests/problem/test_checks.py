@@ -66,7 +66,7 @@ def test_each_rule_raises_on_concrete_values_and_flags_traced_ones(build, good, 
     def traced(x):
         problem = build(x)
         require_valid(*problem)
-        return problem, is_valid(*problem, None)
+        return problem, is_valid(*problem)
 
     good, bad = np.array([good, bad])
     problem, valid = traced(bad)
@@ -130,7 +130,7 @@ def test_concrete_values_are_checked_inside_jit():
         jax.jit(lambda: require_valid(crossing, wave))()
     with pytest.raises(ValueError, match="gain"):
         jax.jit(lambda z: scalar(k=[1, 2 - 1j, 3], z=z))(-1.0)
-    assert not jax.jit(lambda: is_valid(crossing, wave, None))()
+    assert not jax.jit(lambda: is_valid(crossing, wave))()
 
 
 def test_a_clear_error_when_64_bit_mode_is_off():

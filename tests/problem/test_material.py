@@ -130,7 +130,7 @@ def test_a_stack_is_differentiable_in_wavelength_and_invalid_out_of_range(glass)
     build = lambda w: Stack.optical(1, w, [1, glass], FLAT)
     k = lambda w: build(w).wavenumbers[1].real
     np.testing.assert_allclose(jax.jit(jax.grad(k))(W), (k(W + 1e-6) - k(W - 1e-6)) / 2e-6, rtol=1e-8)
-    assert jax.jit(jax.vmap(lambda w: is_valid(build(w), wave, None)))(np.array([0.3, 0.6, 3])).tolist() == [
+    assert jax.jit(jax.vmap(lambda w: is_valid(build(w), wave)))(np.array([0.3, 0.6, 3])).tolist() == [
         False,
         True,
         False,

@@ -29,7 +29,7 @@ CASES = {
     "facets": (lambda x: stack(shapes.sawtooth(x, 100.0, period=1.0)), 20.0, 150.0, -20.0),
     "stack's period": (lambda x: stack(shapes.lamellar(0.3, period=1.0), period=x), 1.0, 1.1),
     "profile's period": (lambda x: stack(shapes.lamellar(0.3, period=x).shifted(0.1)), 1.0, 0.9),
-    "coating": (coated, 0.05, -0.05, 0.3),
+    "coating": (coated, 0.05, -0.05),
     "coating's period": (lambda x: coated(period=x), 1.0, 1.2),
     "flanks": (lambda x: stack(shapes.trapezoid(0.1, duty=x)), 0.4, 0.1, 0.9),
     "rounding": (lambda x: stack(shapes.blaze(0.1, rounding=x)), 0.03, -0.03),
@@ -47,7 +47,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_rule_raises_on_concrete_values_and_flags_traced_ones(name):
     build, good, *bad = CASES[name]
-    valid = jax.jit(lambda x: is_valid(build(x), WAVE, None))
+    valid = jax.jit(lambda x: is_valid(build(x), WAVE))
     assert valid(good) and build(good)
     for value in bad:
         assert not valid(value)

@@ -13,9 +13,11 @@ from random_poles import Case, Glass, compared
 from scipy.optimize import curve_fit
 
 import qpjax as qp
+from qpjax._accuracy.policy import policy_for
 from qpjax._numerics.poles import approach
 from qpjax._solution.resonances import search
 from qpjax._solution.resonances.follow import cluster_near
+from qpjax._solver.modelling import model_of
 
 FLAT = qp.Surface.flat
 
@@ -47,7 +49,7 @@ def test_random_stacks_have_the_roots_of_their_characteristic_matrix(family):
     assert trial.holds and trial.poles
 
 
-@pytest.mark.parametrize(("polar_deg", "count"), [(2, 2), (0.1, 2), (0.01, 2), (0, 1)])
+@pytest.mark.parametrize(("polar_deg", "count"), [(2, 2), (0.1, 2), (0.01, 2), (0.006, 2), (0.002, 2), (0, 1)])
 def test_s_and_p_are_told_apart_until_they_are_one(polar_deg, count):
     assert len(found_in(Case([1, 3.5, 1.5], [0.5], polar_deg, (1, 1.3)))) == count
 
@@ -95,6 +97,16 @@ def test_a_crystal_follows_its_materials():
     roots = np.concatenate([Case([1, glass, 1.2], [1.5], 0, (0.8, 1.2)).roots() for glass in (GLASS, other)])
     trial = compared(qp.resonances(stack, qp.PlaneWave(polarization="s"), (0.8, 1.2)), roots, (0.8, 1.2), 1e-6)
     assert trial.holds and trial.poles > 3
+
+
+def test_a_rod_follows_its_material():
+    rod, ratio = qp.Inclusion(0, GLASS.material(), circle=(0.3, 0.3, 0.1)), np.complex128(1.2 - 0.1j)
+    stack = qp.Stack.optical(0.6, 1.0, [1, 1.5], [FLAT(0)], inclusions=[rod])
+    wave = qp.PlaneWave(polarization="s")
+    plan = policy_for(1e-2).planned([(stack, wave)])._plan
+    model = jax.jit(lambda: model_of(stack, wave, plan, ratio=ratio))()
+    assert model.inclusion_densities == approx([GLASS.square(ratio) * ratio**2], rel=1e-12)
+    assert (model.inclusion_wavenumbers / model.wavenumbers[0]) ** 2 == approx([GLASS.square(ratio)], rel=1e-12)
 
 
 def test_a_material_must_be_a_formula_that_covers_the_band(tmp_path):
@@ -152,12 +164,14 @@ def test_q_grows_as_the_inverse_square_of_the_angle_up_to_a_bound_state():
     assert q[0] == approx(dark.q, rel=1e-2) and q[1] / q[0] == approx(4, rel=3e-2) and q[0] > 50 * bright.q
 
 
+@pytest.mark.long
 def test_a_shallow_grating_has_its_q_of_a_billion(poles):
     """To first order in the depth, Q goes as its inverse square. The default tolerance alone would not show it."""
     (shallow,) = qp.resonances(*guide(0.02 / 1200), (0.9, 1.0), least_q=10)
     assert shallow.q == approx(1200**2 * poles[0].q, rel=0.1) and shallow.error_estimate < -shallow.frequency_ratio.imag
 
 
+@pytest.mark.long
 def test_a_design_refines_until_the_pole_and_its_q_are_resolved(monkeypatch):
     build = lambda params: guide(0.003 * (1 + params))
     objective = qp.design.match_resonance(build, 0.945, q=4e4)
@@ -180,6 +194,7 @@ def refusing_searches(while_loop):
     return loop
 
 
+@pytest.mark.long
 def test_a_followed_pole_has_the_derivatives_of_its_differences(poles):
     resolution, x = qp.choose_resolution(*guide()), np.array([0.02, 5.0])
 

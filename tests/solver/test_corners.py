@@ -52,6 +52,7 @@ def test_bars_that_rest_on_a_face_scatter_alike_from_below_when_turned_over():
     assert solution.reflectance == approx(CASES["silicon_bars_p"]["R"], abs=1e-4)
 
 
+@pytest.mark.long
 def test_smooth_ridges_on_panels_have_the_fields_of_the_smooth_solver():
     faces = [qp.Surface(0.0, [(1, 0)], [0.1], [0.05]), *map(qp.Surface.flat, [-0.5, -0.7, -0.9])]
     indices = [1, 1.5 + 0.05j, qp.Anisotropic.uniaxial(1.5, 1.7, (1, 1, 0.5)), 1.3, 1.2]
@@ -69,6 +70,7 @@ def test_smooth_ridges_on_panels_have_the_fields_of_the_smooth_solver():
     assert cornered.magnetic_field(points) == approx(smooth.magnetic_field(points), abs=2e-5)
 
 
+@pytest.mark.long
 def test_a_polygon_of_many_corners_tends_to_the_smooth_surface():
     def solved_with(face):
         return qp.solve(qp.Stack(1.0, [7, 10], [face], [1, 2]), qp.PlaneWave(polar_deg=20), tol=1e-4).reflected

@@ -267,6 +267,7 @@ def test_crystals_and_materials_of_several_kinds_keep_their_places(tmp_path):
         film(1.0)
 
 
+@pytest.mark.long
 def test_under_a_grating_the_isotropic_and_the_fluid_limits():
     faces = [qp.shapes.sinusoid(0.1), FLAT(-0.2), FLAT(-0.5)]
     light = lambda medium: qp.solve(qp.Stack.optical(1, 0.8, [1, 1.5, medium(2 + 0.1j), medium(1.3)], faces), OBLIQUE)

@@ -92,6 +92,7 @@ def ridges(x):
     return qp.Stack(1.0, [4.0, 2 * np.pi + x[1], 5 + 0.2j, 3.0], faces, [1.0, 2.0 + x[1], 1.5, 1.0]), qp.PlaneWave()
 
 
+@pytest.mark.long
 def test_second_derivatives_through_an_inner_anomaly():
     x = np.array([0.05, 0.0])
     resolution = qp.choose_resolution(*ridges(x), tol=1e-5)

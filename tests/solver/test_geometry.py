@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import random_stacks
-from problems import RIDGES, K, amplitudes
+from problems import RIDGES, K, amplitudes, quick_and_long
 
 import qpjax as qp
 
 
+@pytest.mark.long
 def test_the_papers_two_interfaces():
     """The values come from a Chandezon solver, which a Fourier-Legendre volume solver confirmed to 1e-9."""
     egg = qp.Surface(0.0, [(1, 1), (1, -1)], [0, 0], [0.1, 0.1])
@@ -25,7 +26,7 @@ def test_the_papers_two_interfaces():
     assert (-1, 0) in solution.reflected.orders
 
 
-@pytest.mark.parametrize("family", ["coating", "absorber", "hexagonal"])
+@pytest.mark.parametrize("family", quick_and_long(["coating", "absorber", "hexagonal"], ["coating"]))
 def test_the_estimate_bounds_the_error_on_random_stacks(family):
     error, estimate, _ = np.array(list(random_stacks.trials(getattr(random_stacks, family), 1e-3, 4))).T
     assert (error <= estimate).all()
@@ -43,6 +44,7 @@ def with_ghost(gap):
     )
 
 
+@pytest.mark.long
 def test_an_interface_inside_the_substrate_changes_nothing_at_any_depth():
     problems = [with_ghost(gap) for gap in (1 / 500, 0.1, 0.4, 1e4)]
     resolution = qp.choose_resolution(*map(list, zip(*problems)), tol=1e-5)

@@ -103,6 +103,7 @@ def test_a_resolution_used_beyond_its_range_says_so():
         solve_wavy(False, wavelength=0.1)
 
 
+@pytest.mark.long
 def test_a_strong_harmonic_beside_a_zero_one_is_within_its_estimate():
     """Only every third mode is then in use, so a narrow ring of modes can be empty."""
     height, wavelength, index = 0.022, 2.21, 0.03 + 0.99j

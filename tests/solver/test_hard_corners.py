@@ -30,6 +30,7 @@ def test_nothing_happens_at_a_layers_critical_angle(critical):
     assert critical.reflectance == approx((beside[0].reflectance + beside[1].reflectance) / 2, abs=1e-5)
 
 
+@pytest.mark.long
 def test_a_design_has_its_gradient_there(critical):
     options = {"optimizer": optax.sgd(1e-3), "steps": 0, "tol": 1e-4, "progress": False}
     result = qp.design.run(lambda depth: along_the_grooves(30.0, depth), lambda s, _: s.reflectance, 0.3, **options)
@@ -81,6 +82,7 @@ def test_a_slip_of_units_is_refused_before_anything_large_is_built(stack):
         qp.solve(stack(), S, memory_limit=4e9)
 
 
+@pytest.mark.long
 def test_the_gradient_is_that_of_what_is_computed_after_the_corners_have_moved_far():
     """The slope is by finite elements. The resolution is for ridges an eighth as deep, in periods."""
     ridges = lambda period: qp.Stack.optical(

@@ -75,11 +75,12 @@ def test_trapped_orders_lose_no_power_and_absorb_more():
     assert sum(map(clear.transmitted.efficiency, clear.transmitted.orders)) == approx(clear.transmittance)
     with pytest.raises(qp.AccuracyError, match="no digit"):  # more orders are open
         qp.solve(wafer(period=3.0), LIGHT, clear.resolution)
-    for read in (lambda: clear.reflected.amplitude((0, 0)), lambda: clear.field([0, 0, 1]), lambda: clear.psi_deg):
+    for read in (lambda: clear.reflected.amplitude((0, 0)), lambda: clear.field([0, 0, 1])):
         with pytest.raises(ValueError, match="keeps no phase"):
             read()
 
 
+@pytest.mark.long
 def test_gradients_through_trapped_orders():
     def sound(x):
         faces = [qp.shapes.sinusoid(x[0]), FLAT(-x[2])]

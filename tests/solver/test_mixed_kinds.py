@@ -18,6 +18,7 @@ def over_a_rod(amplitude=0.1, side="above"):
     return stack, qp.PlaneWave(polar_deg=20, azimuth_deg=30, polarization="p", side=side)
 
 
+@pytest.mark.long
 def test_smooth_ridges_above_a_rod_agree_with_the_same_on_panels_alone(monkeypatch):
     apart = qp.solve(*over_a_rod(), qp.choose_resolution(*over_a_rod(), tol=1e-5))
     monkeypatch.setattr(grouping, "_NEAREST_SMOOTH", np.inf)
@@ -64,6 +65,7 @@ def test_ridges_under_a_doubly_periodic_face_are_reciprocal_and_keep_the_power(r
     assert forth.reflected.efficiency((-1, 0)) > 1e-3
 
 
+@pytest.mark.long
 def test_the_gradient_passes_between_the_kinds(resolution):
     reflectance = lambda x: qp.solve(*under_an_egg_box(x[0], x[1]), resolution).reflectance
     start, direction = np.array([0.08, 1.0]), np.array([0.3, 1.0])

@@ -5,6 +5,8 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+import random_gradients
 from problems import amplitudes, approx, central_difference
 
 import qpjax as qp
@@ -27,6 +29,7 @@ def teeth_resolution():
     return qp.choose_resolution(*teeth(np.zeros(14)), tol=1e-6)
 
 
+@pytest.mark.long
 def test_gradients_agree_with_differences_and_impossible_input_is_flagged():
     resolution = teeth_resolution()
 
@@ -40,6 +43,11 @@ def test_gradients_agree_with_differences_and_impossible_input_is_flagged():
     assert valid and gradient == approx(differences, abs=3e-5)
     (value, valid), gradient = both(-0.4 * np.eye(14)[6])  # the rod sinks into the teeth
     assert not valid and np.isnan(value) and np.isnan(gradient).any()
+
+
+def test_gradients_after_random_moves():
+    miss, estimate = np.transpose(list(random_gradients.misses(0, moves=3)))
+    assert len(miss) == 3 and (miss <= np.maximum(estimate, 1e-6)).all()
 
 
 def test_a_resolution_stays_valid_as_the_shapes_move():

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from problems import quick_and_long
 from references import CASES, amplitude_error, number, problem
 
 import qpjax as qp
@@ -33,9 +34,13 @@ WITH_INTERIOR = [
     "ridges_swell",
     "ridges_euv_p",
 ]
+EVERY, SLOWEST = (
+    WITH_INTERIOR + WITHOUT_INTERIOR,
+    {"thin_coating_p", "pec_backing_s", "paper_table_I3", "rigid_backing"},
+)
 
 
-@pytest.mark.parametrize("name", WITH_INTERIOR + WITHOUT_INTERIOR)
+@pytest.mark.parametrize("name", quick_and_long(EVERY, set(EVERY) - SLOWEST))
 def test_amplitudes_are_within_the_estimate(name):
     case = CASES[name]
     solution = qp.solve(*problem(case), tol=TOL, interior=name in WITH_INTERIOR)
@@ -46,7 +51,7 @@ def test_amplitudes_are_within_the_estimate(name):
         assert solution.absorptance.sum() == pytest.approx(1 - case["R"] - (case["T"] or 0), abs=TOL)
 
 
-@pytest.mark.parametrize("name", ["thin_conformal", "pec_backing_s"])
+@pytest.mark.parametrize("name", quick_and_long(["thin_conformal", "pec_backing_s"], ["thin_conformal"]))
 def test_faces_eliminated_one_by_one_give_the_same_answer(name, monkeypatch):
     """That is how many faces are solved without the interior."""
     monkeypatch.setattr(Plan, "is_streamed", lambda *_: True)
@@ -87,11 +92,13 @@ def gradient_error(interior):
     return np.abs(jax.jit(jax.grad(reflectance))(jnp.zeros(len(known))) - np.array([row["dR"] for row in known])).max()
 
 
+@pytest.mark.long
 def test_gradients_without_the_interior():
     assert gradient_error(interior=False) < 10 * TOL
 
 
 @pytest.mark.parametrize("name", ["thin_conformal", "rigid_backing"])
+@pytest.mark.long
 def test_gradients_of_close_faces_and_backings_against_differences(name):
     case, paths = CASES[name], [["interfaces", 1, "z"], ["interfaces", 1, "terms", 0, 2], ["k", 1, 0]]
     resolution, interior = qp.choose_resolution(*problem(case), tol=TOL), name in WITH_INTERIOR
@@ -104,6 +111,7 @@ def test_gradients_of_close_faces_and_backings_against_differences(name):
     np.testing.assert_allclose(jax.jit(jax.grad(specular))(np.zeros(len(paths))), differences, atol=10 * TOL)
 
 
+@pytest.mark.long
 def test_a_solve_and_a_gradient_with_the_optimiser_on():
     """The other tests turn XLA's optimiser off, to save time. Users do not."""
     script = f"""

@@ -102,6 +102,7 @@ def test_reciprocity_changes_the_signs_that_the_manual_names(light, polar, azimu
     np.testing.assert_allclose(np.array(back.matrix)[np.ix_(reverse, reverse)], expected, atol=10 * TOL)
 
 
+@pytest.mark.long
 def test_a_traced_matrix_has_its_derivative_and_notices_a_new_channel():
     resolution = qp.choose_resolution(grating(False), wave(False))
 

@@ -1,4 +1,4 @@
-"""Tables of wavelength, n and k, as people export them; and for X-rays, of delta and beta."""
+"""Tables of wavelength, n and k, as people export them; or of the permittivity; or for X-rays, of delta and beta."""
 
 import dataclasses
 import re
@@ -7,9 +7,8 @@ import numpy as np
 
 from qpjax._io.materials.curves import Entry, is_mostly_negative, tabulated
 from qpjax._io.tables.parse import Table, parse_table, parse_tables
-from qpjax._problem.units import METRES, as_length_unit, find_length_unit, is_scaled
+from qpjax._problem.units import EV_MICROMETRES, METRES, as_length_unit, find_length_unit, is_scaled
 
-_EV_MICROMETRES = 6.62607015e-34 * 299792458 / 1.602176634e-19 * 1e6  # h c / e, exact in the SI
 _ELECTRONVOLTS = {"eV": 1, "keV": 1000}
 _X_RAYS_UM, _LEAST_X_RAY_INDEX = 0.03, 0.4  # at shorter wavelengths, n is near 1 in every material
 _AXIS_WORDS = {"wavelength", "wavelengths", "wave", "wl", "wvl", "lambda", "lam", "λ", "energy", "wellenlänge"}
@@ -20,6 +19,11 @@ _BETA = re.compile(r"beta|β", re.IGNORECASE)
 _ONE_LESS_DELTA = re.compile(r"\b1 ?[-−] ?(delta|δ)", re.IGNORECASE)
 _OTHER_SIGN = re.compile(r"\bn'? ?[-−–] ?([ij][ *·]?[kκ]|[kκ][ *·]?[ij])\b", re.IGNORECASE)
 _PERMITTIVITY = re.compile(r"\beps|ε|ϵ|permittivity|dielectric|\be_?[12]\b|\be1e2\b", re.IGNORECASE)
+_EPSILON = r"(?:eps(?:ilon)?|[eεϵ]|(?:relative )?permittivity)"
+_PARTS_OF_PERMITTIVITY = [
+    re.compile(rf"{_EPSILON}[ _]?[(\[]?(?:{mark}|{word})[)\]]?|(?:{word})[ _]?\(?{_EPSILON}\)?", re.IGNORECASE)
+    for mark, word in (("[1₁'′r]", "re|real"), ("[2₂″\"i]|''|′′", "im|imag|imaginary"))
+]
 _PERMITTIVITY_TITLE = re.compile(
     r"\beps(ilon)?(\b|_|[12ri])|ε|ϵ|permittivit|diele[ck]tri\w* ?(fun|[ck]onst|resp)|\be_?[12]\b|\be1e2\b",
     re.IGNORECASE,
@@ -50,7 +54,7 @@ def table_entries(text: str, source: str, unit: str | None) -> list[Entry]:
     if len(tables) > 1 and not all(any(map(_role, table.labels)) for table in tables):
         tables = [parse_table(text, source)]
     _require_no_lost_row(text, tables, source)
-    tables = [_tidied(table) for table in tables]
+    tables = [_tidied(_as_indices(table)) for table in tables]
     entries = []
     for table in tables:
         for quantity, (axis, column) in _columns(table, source).items():
@@ -68,6 +72,19 @@ def table_entries(text: str, source: str, unit: str | None) -> list[Entry]:
                 )
             entries.append(tabulated(quantity, wavelengths, values, table.lines[rows], source))
     return entries
+
+
+def _as_indices(table: Table) -> Table:
+    """Return the table with n and k in place of two columns whose names say plainly that they are a permittivity."""
+    found = [
+        [j for j, label in enumerate(table.labels) if part.fullmatch(label.strip())] for part in _PARTS_OF_PERMITTIVITY
+    ]
+    if list(map(len, found)) != [1, 1] or {"n", "k"} & set(map(_role, table.labels)):
+        return table
+    ([real], [imag]), values, labels = found, table.values.copy(), list(table.labels)
+    index = np.sqrt(values[:, real] + 1j * values[:, imag])
+    values[:, real], values[:, imag], labels[real], labels[imag] = index.real, index.imag, "n", "k"
+    return dataclasses.replace(table, values=values, labels=tuple(labels))
 
 
 def _as_index(quantity: str, values: np.ndarray, header: tuple[str, ...]) -> tuple[str, np.ndarray]:
@@ -171,7 +188,10 @@ def _require_plain_indices(table: Table, roles: list[str | None], source: str, c
     lines = [line[:500] for line in table.header[-200:]]
     names_the_index = any(_NAMES_THE_INDEX.search(line) for line in table.labels or lines[-1:])
     if not names_the_index and any(map(_PERMITTIVITY_TITLE.search, lines)):
-        raise ValueError(f"{source} seems to hold permittivities. Convert them by n + ik = sqrt(eps). {cure}")
+        raise ValueError(
+            f'{source} seems to hold permittivities. Name its columns as in "wavelength (nm), eps1, eps2", with no '
+            "other and no scale factor."
+        )
     if not any(roles) and any(_DELTA.search(line) and _BETA.search(line) for line in lines):
         raise ValueError(f"{source} speaks of delta and beta, but does not say which column is which. {cure}")
     names = [label for label, role in zip(table.labels, roles) if role not in ("axis", None)]
@@ -208,5 +228,5 @@ def _settled_unit(stated: str | None, given: str | None, values: np.ndarray, sou
 
 def _micrometres(values: np.ndarray, unit: str) -> np.ndarray:
     if unit in _ELECTRONVOLTS:
-        return _EV_MICROMETRES / (values * _ELECTRONVOLTS[unit])
+        return EV_MICROMETRES / (values * _ELECTRONVOLTS[unit])
     return values * (METRES[unit] / METRES["um"])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qpjax._io.problem_file.goals import term_of
+from qpjax._io.problem_file.goals import Setting, term_of
 from qpjax._io.problem_file.source import Value
 from qpjax._io.problem_file.sweep import axes_of
 from qpjax._io.problem_file.table import Table
@@ -38,7 +38,8 @@ def design_of(root: Table, build: Callable[..., tuple[Stack, PlaneWave]]) -> dic
     points = [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
     for name in set(start) & set(points[0]):
         raise vary.error(name, "It is swept too. Take it out of [sweep], or set over_sweep = false.")
-    terms = [term_of(goal, root, points) for goal in table.tables("goals")]
+    stack = build(**points[0])[0]
+    terms = [term_of(goal, Setting(root, points, stack)) for goal in table.tables("goals")]
     steps = table.get("steps", int)
     if steps < 1:
         raise table.error("steps", f"It must be at least 1, but is {steps}.")

@@ -1,6 +1,8 @@
 """The [[interfaces]] of a problem file, and the period that they share."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -16,11 +18,33 @@ from qpjax._problem.rules import enforce
 from qpjax._problem.surface import Surface
 
 _MAKERS: dict[str, Callable[..., Interface]] = {"flat": Surface.flat, "fourier": Surface, "profile": Profile}
-_MAKERS |= {name: getattr(shapes, name) for name in shapes.__all__}
+_MAKERS |= {name: getattr(shapes, name) for name in shapes.__all__ if name not in ("planes", "rounded")}
 _FILE_OPTIONS = {"height_unit": str, "lateral_unit": str, "level": bool, "periodic": str}
 _FILE_OPTIONS |= dict.fromkeys(("size", "columns", "channel", "crop", "smooth"), object)
 _PROFILE_OPTIONS = {"tolerance": object, "corners": bool, "period": object, "outline": str}
 _SAME_PERIOD = 1e-3
+
+
+def faces_of(root: Table) -> list[Table]:
+    """Return the [[interfaces]]. If a file lists none, they are flat, and the layers' thicknesses place them."""
+    if "interfaces" in root:
+        return root.repeated("interfaces")
+    layers = root.repeated("layers")
+    return [
+        replace(layer, data={"shape": "flat"})
+        for layer in layers[: max(len(layers) - ("backing" not in root.table("stack")), 1)]
+    ]
+
+
+def etch_of(etch: Table, top: Value, period: Value, unit: str) -> Profile:
+    """Return the profile of an etch. Its crest lies at the height `top`, unless it has a `z` or `points`."""
+    profile = _relief(etch, None, period, unit)
+    if not isinstance(profile, Profile):
+        raise etch.error("shape", 'An etch needs corners: use "lamellar", "sawtooth" or "profile".')
+    crest = profile.points[:, 1].max()
+    z = etch.numbers("z") if "z" in etch else profile.z + (0 if "points" in etch else top - crest)
+    with etch.blamed():
+        return cast(Profile, _placed(profile, z))
 
 
 def period_of(stack: Table, faces: list[Table], unit: str) -> Value:
@@ -95,6 +119,11 @@ def _mean_height(face: Table, layer: Table, above: Interface | None) -> Value:
 
 
 def _relief(face: Table, above: Interface | None, period: Numbers, unit: str) -> Interface:
+    if "corner_radius" in face:
+        sharp = replace(face, data={key: value for key, value in face.data.items() if key != "corner_radius"})
+        profile, radius = cast(Profile, _relief(sharp, above, period, unit)), face.numbers("corner_radius")
+        with face.blamed("corner_radius"):
+            return shapes.rounded(profile, radius, period=as_period(period).ravel()[0])
     shape = face.kind("shape", (*_MAKERS, "conformal", "file"))
     if _is_measured(face):
         return _measured(face, unit)
@@ -113,7 +142,7 @@ def _is_measured(face: Table) -> bool:
 def _measured(face: Table, unit: str) -> Interface:
     is_profile = face.data["shape"] == "profile"
     kinds = _FILE_OPTIONS | (_PROFILE_OPTIONS if is_profile else {"max_order": object})
-    name = face.allow("shape", "z", "file", *kinds).get("file", str)
+    name = face.allow("shape", "z", "file", "corner_radius", *kinds).get("file", str)
     options = {key: face.get(key, kind) for key, kind in kinds.items() if key in face}
     if not name.lower().endswith(".json"):  # a saved surface is in the stack's unit already
         options["unit"] = unit
@@ -123,6 +152,6 @@ def _measured(face: Table, unit: str) -> Interface:
 
 def reports_of(root: Table) -> list[str]:
     """Return what was changed in each measured surface."""
-    faces = [face for face in root.tables("interfaces") if _is_measured(face)]
+    faces = [face for face in faces_of(root) if _is_measured(face)]
     reports = [(face.data["file"], _measured(face, root.get("unit")).report) for face in faces]
     return [f"{name}: {'; '.join(str(report).splitlines())}" for name, report in reports if report]

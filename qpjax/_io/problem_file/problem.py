@@ -14,10 +14,24 @@ from qpjax._io.problem_file.table import Table, suggestion
 from qpjax._io.text import FilePath
 from qpjax._problem.arrays import require_x64
 from qpjax._problem.stack import Stack
+from qpjax._problem.tolerance import tolerance_for
 from qpjax._problem.wave import PlaneWave
 
 VERSION = 1
-_KEYS: tuple[str, ...] = ("version", "unit", "tol", "parameters", "stack", "wave", "layers", "interfaces", "inclusions")
+_KEYS: tuple[str, ...] = (
+    "version",
+    "unit",
+    "tol",
+    "parameters",
+    "stack",
+    "wave",
+    "layers",
+    "interfaces",
+    "inclusions",
+    "pillars",
+    "patterns",
+    "etch",
+)
 _KEYS += ("sweep", "design", "outputs")
 
 
@@ -54,7 +68,7 @@ class ProblemFile:
 
     Attributes:
         stack, wave: the problem as the file gives it.
-        tol: the file's tolerance, or 1e-6.
+        tol: the file's tolerance, or else the default for its stack.
         unit: the unit of every length.
         files: the file itself and the data files that it names.
         notes: a line for each measured surface, on what was changed in it.
@@ -65,7 +79,7 @@ class ProblemFile:
         self.stack, self.wave = self.build()
         for name in sorted(set(root.parameters) - root.used):
             raise root.table("parameters").error(name, f'Nothing uses it. Write "{name}" in place of a number.')
-        self.tol: float = root.positive("tol", 1e-6)
+        self.tol: float = root.positive("tol", tolerance_for(None, [self.stack]))
         self.unit: str = root.get("unit")
         self.files: tuple[Path, ...] = tuple(root.source.files)
         self.notes = tuple(reports_of(root))
@@ -86,9 +100,9 @@ class ProblemFile:
 
     @property
     def outputs(self) -> dict[str, Value]:
-        """The [outputs] table: any of `band`, `matrix` and `photocurrent`."""
-        table = self._root.table("outputs", {}).allow("band", "matrix", "photocurrent")
-        kinds = {"matrix": bool, "photocurrent": int}
+        """The [outputs] table: any of `band`, `matrix`, `per_order` and `photocurrent`."""
+        table = self._root.table("outputs", {}).allow("band", "matrix", "per_order", "photocurrent")
+        kinds = {"matrix": bool, "photocurrent": int, "per_order": list}
         return {key: table.get(key, kinds[key]) if key in kinds else table.numbers(key) for key in table.data}
 
     @property

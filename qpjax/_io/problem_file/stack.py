@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping
 
-from qpjax._io.problem_file.interfaces import interfaces_of, period_of
+from qpjax._io.patterns.fill import read_fill
+from qpjax._io.problem_file.interfaces import etch_of, faces_of, interfaces_of, period_of
 from qpjax._io.problem_file.source import Value
 from qpjax._io.problem_file.table import Table, keys_of
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import as_complex
 from qpjax._problem.inclusion import Inclusion
 from qpjax._problem.material import Material
+from qpjax._problem.pillar import Pattern, Patterning, Pillar
 from qpjax._problem.stack import Stack
 from qpjax._problem.units import METRES, length_unit
 from qpjax._problem.wave import PlaneWave
@@ -20,6 +22,8 @@ WORDS = {"polarization": ("s", "p", "unpolarized"), "side": ("above", "below")}
 _DIRECTION = ("polar_deg", "azimuth_deg", "side")
 _COMMON = ("name", "thickness", "incoherent")
 _MATERIAL = ("material", "material_unit", "lossless")
+_MODELS = {name: getattr(Material, name) for name in ("table", "cauchy", "sellmeier", "drude_lorentz", "tauc_lorentz")}
+_WALLS = {True: ("pec",), False: ("rigid", "soft")}  # for light, and for other waves
 _WAVE_KEYS = {"scalar": (), "acoustic": ("frequency_hz",), "optical": ("wavelength", "polarization")}
 _LAYER_KEYS = {
     "scalar": ("wavenumber", "density"),
@@ -55,9 +59,9 @@ def _stack(root: Table, wave: Mapping[str, Value]) -> Stack:
     kind, table, unit = _kind(root), root.table("stack"), root.get("unit", str)
     with root.blamed("unit"):
         metres = METRES[length_unit(unit)]
-    backing = table.choice("backing", ("pec",) if kind == "optical" else ("rigid", "soft"), None)
-    layers = [layer.allow(*_COMMON, *_LAYER_KEYS[kind]) for layer in root.tables("layers")]
-    faces = root.tables("interfaces")
+    backing = table.choice("backing", _WALLS[kind == "optical"], None)
+    layers = [layer.allow(*_COMMON, *_LAYER_KEYS[kind]) for layer in root.repeated("layers")]
+    faces = faces_of(root)
     _require_counts(root, layers, len(faces), backing)
     period = period_of(table, faces, unit)
     shared = {"period": period, "interfaces": interfaces_of(faces, layers, period, unit), "backing": backing}
@@ -79,16 +83,35 @@ def _stack(root: Table, wave: Mapping[str, Value]) -> Stack:
         media = {"wavenumbers": [_number(layer, "wavenumber") for layer in layers]}
         if any("density" in layer for layer in layers):
             media["densities"] = [_number(layer, "density") for layer in layers]
+    for key, part in (("pillars", Pillar), ("patterns", Pattern)):
+        shared["inclusions"] += [_patterning(table, part) for table in root.tables(key)] if key in root else []
     with root.blamed():
-        return make(**shared, **media)
+        stack = make(**shared, **media)
+    if "etch" not in root:
+        return stack
+    profile = etch_of(root.table("etch"), stack.interfaces[0].z, period, unit)
+    with root.blamed("etch"):
+        return stack.etched(profile)
 
 
 def _rod(rod: Table, kind: str, metres: float) -> Inclusion:
     keys = ("index", *_MATERIAL) if kind == "optical" else _LAYER_KEYS[kind][:2]
-    rod.allow("name", *keys, *keys_of(Inclusion, "medium", "density"))
+    if "wall" in rod:
+        return rod.call(Inclusion, "name", "wall", medium=rod.choice("wall", _WALLS[kind == "optical"]), density=None)
+    rod.allow("name", "wall", *keys, *keys_of(Inclusion, "medium", "density"))
     medium = _index(rod) if kind == "optical" else _number(rod, keys[0]) / (metres if kind == "acoustic" else 1)
     density = _number(rod, keys[1]) if kind != "optical" and keys[1] in rod else None
     return rod.call(Inclusion, "name", *keys, medium=medium, density=density)
+
+
+def _patterning(table: Table, make: Callable[..., Patterning]) -> Patterning:
+    keys = ("name", "index", *_MATERIAL, *["file"] * (make is Pattern))
+    table.allow(*keys, *keys_of(make, "medium"))
+    if make is Pattern and "file" in table:
+        with table.blamed("file"):
+            fill = table.source.read(read_fill, table.get("file", str))
+        return table.call(make, *keys, medium=_index(table), fill=fill)
+    return table.call(make, *keys, medium=_index(table))
 
 
 def _require_counts(root: Table, layers: list[Table], faces: int, backing: str | None) -> None:
@@ -127,10 +150,20 @@ def _medium(layer: Table) -> Value:
 
 def _index(layer: Table) -> Value:
     if ("index" in layer) == ("material" in layer):
-        raise layer.error(None, "Give either `index`, a number, or `material`, the path of a file.")
+        raise layer.error(None, "Give either `index`, a number, or `material`: a name, the path of a file, or a model.")
     if "index" in layer:
         return _number(layer.allow(*(key for key in layer.data if key not in _MATERIAL)), "index")
+    material, is_lossless = _material(layer), layer.get("lossless", bool, False)
+    with layer.blamed("lossless"):
+        return material.lossless() if is_lossless else material
+
+
+def _material(layer: Table) -> Material:
+    if isinstance(layer.get("material"), dict):
+        model = layer.table("material")
+        return model.call(_MODELS[model.kind("model", _MODELS)], "model")
     name, unit = layer.get("material", str), layer.get("material_unit", str, None)
     with layer.blamed("material"):
-        material = layer.source.read(Material.from_file, name, unit=unit)
-    return material.lossless() if layer.get("lossless", bool, False) else material
+        if not (set(name) & set("./\\") or (layer.source.files[0].parent / name).is_file()):
+            return Material.named(name)
+        return layer.source.read(Material.from_file, name, unit=unit)

@@ -9,10 +9,13 @@ import reprlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+from qpjax._io.problem_file.arithmetic import evaluated
 from qpjax._io.problem_file.source import Place, Source, Value
 
+MOST_REPEATED = 2001
+
 _REQUIRED: Value = object()
-_WHOLE = ("layer", "order", "orders", "max_order", "seed")  # static, so no parameter may stand for them
+_WHOLE = ("layer", "order", "orders", "max_order", "seed", "corners")  # static, so no parameter may stand for them
 _KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list", dict: "a table"}
 
 
@@ -108,6 +111,20 @@ class Table:
             raise self.error(key, f"Give at least one, and start each with the line [[{header}]].")
         return [replace(self, data=entry, place=(*self.place, key, i)) for i, entry in enumerate(entries)]
 
+    def repeated(self, key: str) -> list["Table"]:
+        """Return `tables`, with each that has a `repeat` given so many times, or else the `group` that it holds."""
+        tables: list[Table] = []
+        for table in self.tables(key):
+            count = table.get("repeat", int, 1)
+            lone = replace(table, data={name: value for name, value in table.data.items() if name != "repeat"})
+            group = table.allow("repeat", "group").tables("group") if "group" in table else [lone]
+            if count < 1 or len(tables) + count * len(group) > MOST_REPEATED and "repeat" in table:
+                raise table.error(
+                    "repeat", f"It must be at least 1, and give at most {MOST_REPEATED:,} entries in all."
+                )
+            tables += count * group
+        return tables
+
     def positive(self, key: str, default: Value = _REQUIRED) -> float:
         """Return a positive number that is given as such, and not by a parameter."""
         value = replace(self, parameters={}).numbers(key, default)
@@ -116,7 +133,7 @@ class Table:
         return value
 
     def numbers(self, key: str, default: Value = _REQUIRED) -> Value:
-        """Return a number or nested lists of them, with each parameter's name replaced by its value."""
+        """Return a number or nested lists of them, with each parameter or formula replaced by its value."""
         value = self.get(key, default=default)
         return self._numbers(key, value, depth=3) if key in self.data else value
 
@@ -124,14 +141,23 @@ class Table:
         if isinstance(value, list) and depth:
             return [self._numbers(key, entry, depth - 1) for entry in value]
         if isinstance(value, str) and value in self.parameters:
-            self.used.add(value)
-            return self.parameters[value]
-        number = _as_number(value)
-        if number is None:
-            names = f", or a parameter. {suggestion(value, self.parameters)}" if self.parameters else "."
-            wanted = 'Give a finite one, such as 0.5 or "1.5+0.1i"'
-            raise self.error(key, f"{reprlib.repr(value)} is not a number. {wanted}{names}")
-        return number
+            return self._parameter(value)
+        if (number := _as_number(value)) is not None:
+            return number
+        cause = ""
+        if isinstance(value, str) and not value.isidentifier():
+            try:
+                return evaluated(value, self._parameter)
+            except ValueError as error:
+                cause = f": {error}"
+        names = f", or a parameter. {suggestion(value, self.parameters)}" if self.parameters else "."
+        wanted = 'Give a finite one, such as 0.5, "1.5+0.1i" or "1 / 3"'
+        raise self.error(key, f"{reprlib.repr(value)} is not a number{cause}. {wanted}{names}")
+
+    def _parameter(self, name: str) -> Value:
+        value = self.parameters[name]
+        self.used.add(name)
+        return value
 
 
 def _as_number(value: Value) -> float | complex | None:

@@ -17,12 +17,14 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MOST_POINTS = 100_000
 ORDERS = ("order_m", "order_n")
-INNER_DIMENSIONS = ("layer", *ORDERS, "component")
+_LABELS = {"sp": ["s", "p"], "xy": ["x", "y"], "stokes": ["I", "Q", "U", "V"]}  # of a matrix's rows and columns
+INNER_DIMENSIONS = ("layer", *ORDERS, "component", *(f"{basis}_{way}" for basis in _LABELS for way in ("out", "in")))
 ADDED_DIMENSIONS = ("pole", "port_out", "port_in")  # of resonances and scattering matrices
 
 _NUMBERS = ("reflectance", "transmittance", "error_estimate", "flux_error")
 _OPTICAL_NUMBERS = ("psi_deg", "delta_deg")
 _PER_ORDER = ("efficiency", "amplitude_real", "amplitude_imag")
+_OF_SIDE = ("orders", "is_lossy")
 _TAKEN = {*INNER_DIMENSIONS, *_NUMBERS, *_OPTICAL_NUMBERS, "absorptance", "modes", "failed", "failure"}
 _TAKEN |= {f"{side}_{name}" for side in SIDE_NAMES for name in _PER_ORDER}
 
@@ -56,18 +58,17 @@ def dataset_of(
     orders = [[0, 0], *itertools.chain(*(row[side]["orders"] for row in records.values() for side in SIDE_NAMES))]
     low, high = np.min(orders, axis=0), np.max(orders, axis=0)
     coordinates |= {name: np.arange(a, b + 1) for name, a, b in zip(ORDERS, low, high)}
-    if is_optical:
-        coordinates["component"] = ["x", "y", "z"]
-    for side in SIDE_NAMES:
-        found = _per_order([row.get(side) for row in rows], low, high, is_optical)
-        variables |= {f"{side}_{name}": variable for name, variable in found.items()}
-
-    if any("resonances" in row for row in rows):
-        for name in ("ratio_real", "ratio_imag", "q"):
-            variables[f"resonance_{name}"] = (
-                ("pole",),
-                _padded([row.get("resonances", {}).get(name, ()) for row in rows]),
+    given = (name for row in records.values() for side in SIDE_NAMES for name in row[side] if name not in _OF_SIDE)
+    for name in dict.fromkeys([*_PER_ORDER, *given]):
+        coordinates |= (inner := _entries_of(name, is_optical))
+        for side in SIDE_NAMES:
+            array = _per_order(
+                name, [row.get(side) for row in rows], low, (*(high - low + 1), *map(len, inner.values()))
             )
+            variables[f"{side}_{name}"] = (*ORDERS, *inner), array
+
+    for name in dict.fromkeys(name for row in rows for name in row.get("resonances", ())):
+        variables[f"resonance_{name}"] = ("pole",), _padded([row.get("resonances", {}).get(name, ()) for row in rows])
     if ports := sorted({port for row in rows for port in row.get("matrix", {}).get("ports", ())}):
         coordinates |= dict.fromkeys(ADDED_DIMENSIONS[1:], ports)
         variables |= {
@@ -93,15 +94,19 @@ def _matrices(rows: list[Record], ports: list[str], part: str) -> np.ndarray:
     return array
 
 
-def _per_order(sides: list[Json], low: np.ndarray, high: np.ndarray, is_optical: bool) -> Variables:
-    variables: Variables = {}
-    for name in _PER_ORDER:
-        is_vector = is_optical and name != "efficiency"
-        array = np.full((len(sides), *(high - low + 1), *(3,) * is_vector), np.nan)
-        for row, side in zip(array, sides):
-            if side and name == "efficiency" and not side["is_lossy"]:
-                row[...] = 0
-            if side and side.get(name):
-                row[tuple((side["orders"] - low).T)] = side[name]
-        variables[name] = (ORDERS + ("component",) * is_vector, array)
-    return variables
+def _entries_of(name: str, is_optical: bool) -> dict[str, list[str]]:
+    """Return the dimensions of one order's result, with their labels."""
+    if name.startswith(("jones", "mueller")):
+        basis = "stokes" if name == "mueller" else "xy" if "xy" in name else "sp"
+        return dict.fromkeys((f"{basis}_out", f"{basis}_in"), _LABELS[basis])
+    return {"component": ["x", "y", "z"]} if is_optical and name.startswith("amplitude") else {}
+
+
+def _per_order(name: str, sides: list[Json], low: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    array = np.full((len(sides), *shape), np.nan)
+    for row, side in zip(array, sides):
+        if side and name == "efficiency" and not side["is_lossy"]:
+            row[...] = 0
+        if side and side.get(name):
+            row[tuple((side["orders"] - low).T)] = side[name]
+    return array

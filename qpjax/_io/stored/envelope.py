@@ -16,8 +16,8 @@ Json = Any  # what `json` gives, before it is checked
 MAX_BYTES = 32 * 2**20
 SURFACE, PROFILE, DESIGN = "qpjax.surface", "qpjax.profile", "qpjax.design"
 
-# Version 2 of a design adds keys. One that needs none is still written as version 1.
-_NEWEST = {SURFACE: 1, PROFILE: 1, DESIGN: 2}
+# Each version of a design adds keys. A design is written as the oldest version that can hold it.
+_NEWEST = {SURFACE: 1, PROFILE: 1, DESIGN: 3}
 _READERS = {SURFACE: "Surface.from_file", PROFILE: "Profile.from_file", DESIGN: "qpjax.load_design"}
 
 

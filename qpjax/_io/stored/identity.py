@@ -33,6 +33,8 @@ def _curve(curve: Table | Formula | None) -> str:
 
 
 def _medium(medium: object) -> str:
+    if isinstance(medium, str):
+        return medium
     if isinstance(medium, Anisotropic):
         return _node("Anisotropic", (), _medium(medium.ordinary), _medium(medium.extraordinary))
     return _node("Material", (), _curve(medium._n), _curve(medium._k), "*") if isinstance(medium, Material) else "*"
@@ -54,8 +56,9 @@ def _outline(part: Stack | PlaneWave) -> str:
     else:
         filling = _node("Acoustic", media.solids, *"***") if isinstance(media, Acoustic) else _node("Scalar", (), *"**")
     faces = _node("Faces", (part._faces.orders,), *"***")
-    rods = [_node("Inclusion", (rod.layer, rod.density is None), _medium(rod.medium)) for rod in part.inclusions]
+    rods = [_node("Inclusion", (rod.layer, rod.density is None), _medium(rod.medium)) for rod in part._rods]
     corners = [_node("Corners", part._faces.has_profile, *rods)] * part._has_corners
+    corners += [_node("Patterning", (one.layer, one._form), _medium(one.medium)) for one in part._patterning]
     return _node("Stack", (part.backing, part._period_ndim, *part.incoherent), "*", filling, faces, *corners)
 
 

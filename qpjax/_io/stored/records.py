@@ -9,9 +9,10 @@ import numpy as np
 from qpjax._io.stored.envelope import Json
 from qpjax._problem.anisotropic import Anisotropic
 from qpjax._problem.arrays import as_real
-from qpjax._problem.dispersion import FIXED_LENGTHS, FORMULAS, Formula, Table
+from qpjax._problem.dispersion import DRUDE_LORENTZ, FIXED_LENGTHS, FORMULAS, Formula, Table
 from qpjax._problem.inclusion import Inclusion
 from qpjax._problem.material import Material
+from qpjax._problem.pillar import Pattern, Pillar
 from qpjax._problem.profile import Profile
 from qpjax._problem.stack import Stack
 from qpjax._problem.surface import Surface
@@ -73,11 +74,21 @@ KINDS = [
     Kind(complex, _complex, ("real", "imag")),
     Kind(Surface, Surface, ("z", "orders", "cos", "sin")),
     Kind(Profile, Profile, ("points",), version=2),
-    Kind(Inclusion, Inclusion, ("layer", "medium"), ("points", "circle", "density"), version=2),
+    Kind(Inclusion, Inclusion, ("layer", "medium"), ("points", "circle", "density"), 2, lambda rod: not rod._wall),
+    Kind(Inclusion, Inclusion, ("layer", "medium"), ("points", "circle"), version=3),
+    Kind(
+        Pillar,
+        Pillar,
+        ("layer", "medium", "angle_deg", "taper"),
+        ("circle", "ellipse", "rectangle", "points"),
+        version=3,
+    ),
+    Kind(Pattern, Pattern, ("layer", "medium", "fill"), version=3),
     Kind(Anisotropic, Anisotropic, ("permittivity",), version=2, holds=lambda crystal: crystal.axis is None),
     Kind(Anisotropic, Anisotropic.uniaxial, ("ordinary", "extraordinary", "axis"), version=2),
     Kind(Material, _material, ("name", "range_um", "n", "k")),
-    Kind(Formula, _formula, ("formula", "coefficients")),
+    Kind(Formula, _formula, ("formula", "coefficients"), holds=lambda formula: formula.number < DRUDE_LORENTZ),
+    Kind(Formula, _formula, ("formula", "coefficients"), version=3),
     Kind(Table, _table, ("wavelengths_um", "values")),
     Kind(PlaneWave, PlaneWave, ("polar_rad", "azimuth_rad", "polarization"), ("side",)),
     _stack("scalar", Stack, ("wavenumbers", "densities")),

@@ -28,12 +28,12 @@ def save_polygons(path: FilePath, stack: Stack) -> None:
     if not isinstance(stack, Stack) or is_traced(stack) or np.ndim(stack.lattice) != 2:
         raise ValueError("Only one concrete Stack can be saved. Call save_polygons outside jit, grad and vmap.")
     stack = to_numpy(stack)
-    if stack.lattice[0, 1] or stack.lattice[1, 0] or stack._faces.harmonics.orders[:, 1].any():
+    if stack.lattice[0, 1] or stack.lattice[1, 0] or stack._varies_along_y:
         raise ValueError("The stack varies along y, so it has no one cross-section. Use Surface.to_file for each face.")
     faces = {
         f"interface_{j}": line_of_face(face, float(stack.lattice[0, 0])) for j, face in enumerate(stack.interfaces)
     }
-    rods = {f"inclusion_{j}": rod for j, rod in enumerate(stack.inclusions)}
+    rods = {f"inclusion_{j}": rod for j, rod in enumerate(stack._rods)}
     if suffix == ".csv":
         outlines = faces | {name: line_of_rod(rod) for name, rod in rods.items()}
         lines = ["outline,x,z", *(f"{name},{x!r},{z!r}" for name, line in outlines.items() for x, z in line.tolist())]

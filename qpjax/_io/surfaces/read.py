@@ -77,7 +77,7 @@ def read_scan(path: FilePath, layout: Layout) -> Scan:
     if layout.channel is not None:
         raise ValueError(f"{path} is a table, which has no channels. Leave `channel` out, or pick with `columns`.")
     if file.suffix.lower() == ".npy":
-        return from_table(_read_npy(checked_size(path, MAX_BINARY_BYTES)), layout.columns, source)
+        return from_table(read_npy(checked_size(path, MAX_BINARY_BYTES)), layout.columns, source)
     text = read_text(path)
     table, outline = one_outline(parse_table(text, source), text, layout.outline, source)
     require_few_points(table.values.size, source)
@@ -134,12 +134,12 @@ def _warn_if_in_metres(scan: Scan, unit: str, source: str) -> None:
         )
 
 
-def _read_npy(path: Path) -> Table:
+def read_npy(path: Path, kinds: str = "fiu") -> Table:
     try:
         mapped = np.lib.format.open_memmap(path, mode="r")  # refuses pickles, and reads only the header
     except Exception as error:  # the header is parsed as Python, which fails in many ways
         raise ValueError(f"{path} is not a .npy array of numbers ({error}). Save it with numpy.save.") from None
-    if mapped.dtype.kind not in "fiu" or mapped.ndim not in (1, 2) or mapped.size == 0:
+    if mapped.dtype.kind not in kinds or mapped.ndim not in (1, 2) or mapped.size == 0:
         raise ValueError(
             f"{path} holds {mapped.dtype} of shape {mapped.shape}. Save real numbers in a 1-D or 2-D array."
         )

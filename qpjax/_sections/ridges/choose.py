@@ -140,6 +140,7 @@ def panel_plan(brief: Brief) -> PanelPlan | None:
         is_coupled=survey.coupling > _COUPLED,
         is_shared=is_shared,
         is_s_only=survey.is_s_only,
+        is_deep=survey.is_deep,
         detuning=detuning,
         room=room,
         bloch=level(survey.bloch, 2, wavenumber if is_shared else 1),

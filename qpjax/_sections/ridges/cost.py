@@ -22,8 +22,11 @@ def cost_of(settings: PanelSettings, work: Work) -> Cost:
     unknowns, blocks = kinds * mesh.slots * settings.nodes, 1 if settings.is_coupled else kinds
     series, size, pairs = settings.orders * settings.degree, unknowns / blocks, float((nodes**2).sum())
     terms = float(nodes.sum()) * (16 * settings.modes + 2 * settings.near * settings.rule + series)
+    pairwise = (
+        settings.is_deep * 3 * settings.orders * (pairs + 1.5 * settings.near * settings.rule * float(nodes.sum()))
+    )
     algebra = blocks * size**2 * (4e-11 * size + 2e-8 * work.excitations)
-    seconds = pairs * (1.5e-7 + 4e-10 * series) + 5e-8 * terms + algebra + 0.01
+    seconds = pairs * (1.5e-7 + 4e-10 * series) + 5e-8 * (terms + pairwise) + algebra + 0.01
     in_work = _COMPLEX * (14 * pairs + 6 * terms) + matrix_bytes(size, blocks)
     return Cost(
         unknowns=slices * unknowns,

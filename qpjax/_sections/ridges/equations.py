@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex
 from qpjax._numerics.factor import invert
 from qpjax._numerics.programs import Effort, program
 from qpjax._numerics.trees import pick
-from qpjax._sections.interface import returned
+from qpjax._sections.interface import as_matrices, returned
 from qpjax._sections.ridges.cross_section import CrossSection
 from qpjax._sections.ridges.mesh import Batch, PanelMesh
 from qpjax._sections.ridges.physics import is_zero_on_wall
@@ -36,7 +36,7 @@ class Inside(NamedTuple):
 
 def unknown_on_panels(section: CrossSection) -> Bool[np.ndarray, "2 kinds panels"]:
     """Return where the value is unknown, and where the flux is."""
-    is_zero = np.array(is_zero_on_wall(section.physics))[:, None]
+    is_zero = np.array([is_zero_on_wall(section.physics, edge.wall) for edge in section.mesh.edges]).T
     return ~(section.mesh.is_wall & np.stack([is_zero, ~is_zero]))
 
 
@@ -85,10 +85,7 @@ class Equations(NamedTuple):
         return (shares * (regions == regions[opposite])[:, None])[:, None] * arriving[opposite]
 
     def _each_order(self, linear: Callable[[Amplitudes], Amplitudes]) -> Complex[Array, "modes size size"]:
-        """Return the matrices of a map that acts on each order by itself."""
-        shape = len(self.links), self.section.physics.kinds
-        units = jnp.eye(np.prod(shape), dtype=complex).reshape(-1, *shape, 1) * jnp.ones(len(self.kept))
-        return jax.vmap(linear)(units).reshape(len(units), len(units), -1).T
+        return as_matrices(linear, (len(self.links), self.section.physics.kinds), len(self.kept))
 
     def bounces(self) -> Complex[Array, "modes size size"] | None:
         """Return the sum over an order's passes to and fro through the sections, if any lets it through."""

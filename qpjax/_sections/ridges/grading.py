@@ -127,11 +127,11 @@ class _Judge:
         survey, media = self.demand.survey, _media(self.demand.survey, np.array([panel.edge for panel in panels]))
         curves = panels_of(self.shapes, survey.graph, panels, self.nodes + 4)
         offsets, normals = map(np.asarray, pick(curves, np.s_[:, None]).at(self.t))
-        speed, rate = abs(normals), np.maximum(survey.travelling[media].max(axis=1), np.pi)
-        # Ewald's long times are summed by the panel's own rule.
-        smooth = np.sqrt(self.nodes / latest_time(rate**2, self.demand.digits + 1)) / 2
+        speed, rate = abs(normals), np.maximum(survey.travelling[media].max(axis=1), survey.least_rate)
         errors = self._waves(offsets, speed, rate)
-        errors += 0.1 * np.exp(-self.nodes) * self._waves(offsets, speed, np.hypot(smooth, rate / 2))
+        if not survey.is_deep:  # Ewald's long times are then summed by the panel's own rule.
+            smooth = np.sqrt(self.nodes / latest_time(rate**2, self.demand.digits + 1)) / 2
+            errors += 0.1 * np.exp(-self.nodes) * self._waves(offsets, speed, np.hypot(smooth, rate / 2))
         if curves.bend:
             turned = normals / speed
             errors += self._gauss_error(turned**3 * speed) * rate
@@ -140,7 +140,8 @@ class _Judge:
         is_long = speed.mean(axis=1) > np.maximum(4 * self.nodes / self.demand.modes, 6 * clear)
         is_long |= (np.ptp(offsets.real, axis=1) > _WIDEST) | (abs(np.angle(normals[:, 0] / normals[:, -1])) > 1.7)
         corners = self._corners(curves, offsets, speed, survey.wavenumbers[media])
-        return np.stack([np.where(is_long, np.inf, errors), corners]) / max(survey.travelling[0], np.pi)
+        scales = np.maximum(survey.travelling[0], [[survey.least_rate], [np.pi]])
+        return np.stack([np.where(is_long, np.inf, errors), corners]) / scales
 
 
 def halves(panel: Panel, share: float = 0.5) -> list[Panel]:

@@ -1,6 +1,6 @@
 """The periodised source of a line, by Ewald's splitting.
 
-Along y a field goes as exp(i ky y), so in the plane its wavenumber is q, with q^2 = k^2 - ky^2. As in `_bie.ewald`, G
+Along y a field goes as exp(i ky y), so in the plane its wavenumber is q, with q^2 = k^2 - ky^2. As on smooth faces, G
 is the integral over all times s of exp(q^2 s) times the heat kernel. The *short* times reach less than half a period,
 so they need one image, and are tabulated against the logarithm of the distance. The *long* times are smooth: they are
 the Rayleigh orders of `Orders`, with their treatment of Wood anomalies, less the short times.
@@ -16,14 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from numpy.polynomial import polynomial
 
 from qpjax._numerics.linalg import real_matmul, scaled
 from qpjax._numerics.series import chebyshev_basis, chebyshev_fit, chebyshev_nodes
 from qpjax._numerics.trees import namespace
 from qpjax._numerics.trigonometry import cis, cos_sin
-from qpjax._orders.rayleigh import orders_in
+from qpjax._orders.rayleigh import Orders, orders_in
 from qpjax._problem.outlines import Points
 from qpjax._sections.ridges.rules import gauss
 from qpjax._sections.ridges.settings import Slice
@@ -155,19 +155,30 @@ class LongTimes(NamedTuple):
         return jnp.stack([value, slope - 1j * scaled(value, self.central * normals.real)]) * phases
 
 
-def long_times(cell: Slice, region: Region, latest: Float[Array, ""], count: int, degree: int) -> LongTimes:
-    """Return the long times over the heights within `region.half` of its centre, with `count` orders to each side."""
-    digits, central = cell.settings.digits, -jnp.round(stop_gradient(cell.bloch[0]) / (2 * pi))
-    indices = central + np.arange(count + 1) * np.array([[1], [-1]])
-    orders = orders_in(cell, region.wavenumber, jnp.stack([indices, 0 * indices], axis=-1))
-    # The two grids share no node, so the integral over the short times can start a little after zero.
-    targets, sources = chebyshev_nodes(degree)[:, None], chebyshev_nodes(degree + 1)
-    distances = region.half * abs(targets - sources)[..., None, None]
-    span = jnp.maximum(jnp.log(latest * 4 * (decay_of(digits) + 3) / distances.min() ** 2), 1.0)
+def central_orders(cell: Slice, region: Region, steps: Int[np.ndarray, "..."]) -> tuple[Float[Array, ""], Orders]:
+    """Return the index of the order that is nearest to the normal, and the orders so many steps from it."""
+    central = -jnp.round(stop_gradient(cell.bloch[0]) / (2 * pi))
+    return central, orders_in(cell, region.wavenumber, jnp.stack([central + steps, 0.0 * steps], axis=-1))
+
+
+def short_times_by_order(
+    cell: Slice, orders: Orders, latest: Float[Array, ""], distances: Float[ArrayLike, "... 1"], degree: int
+) -> Complex[Array, "..."]:
+    """Return each order's short times at some differences of height. None is zero, so the times may start later."""
+    digits = cell.settings.digits
+    span = jnp.maximum(jnp.log(latest * 4 * (decay_of(digits) + 3) / jnp.min(distances) ** 2), 1.0)
     nodes, weights = gauss(6 * digits + 24 + degree // 2)
     times = latest * jnp.exp(-span * nodes)
-    heat = span * weights * jnp.sqrt(times / (4 * pi)) * jnp.exp(-(distances[..., 0] ** 2) / (4 * times))
-    short = real_matmul(heat, _exp(scaled(orders.square, times[:, None, None])))
+    heat = span * weights * jnp.sqrt(times / (4 * pi)) * jnp.exp(-(distances**2) / (4 * times))
+    return real_matmul(heat, _exp(scaled(orders.square, times.reshape(-1, *[1] * orders.square.ndim))))
+
+
+def long_times(cell: Slice, region: Region, latest: Float[Array, ""], count: int, degree: int) -> LongTimes:
+    """Return the long times over the heights within `region.half` of its centre, with `count` orders to each side."""
+    central, orders = central_orders(cell, region, np.arange(count + 1) * np.array([[1], [-1]]))
+    targets, sources = chebyshev_nodes(degree)[:, None], chebyshev_nodes(degree + 1)  # which share no node
+    distances = region.half * abs(targets - sources)[..., None, None]
+    short = short_times_by_order(cell, orders, latest, distances[..., 0], degree)
     gamma, reach = orders.gamma(region.reach), region.reach
     (cos, sin), (other_cos, other_sin) = (
         orders.standing_waves(region.half * z[..., None, None], reach) for z in (targets, sources)

@@ -26,7 +26,7 @@ class Grouping(NamedTuple):
     room: float  # the least height over which the waves from anything curved fade before they meet a plane
     plain: tuple[int, ...]  # the flat faces that take no panels
     depth: float  # of the deepest section
-    crossed: float  # the least height to a face that varies along y
+    crossed: float  # the least height to anything that varies along y
 
 
 def _part_of(shapes: Shapes, outline: int) -> int:
@@ -43,7 +43,9 @@ def grouping_of(survey: CornerSurvey, layout: Layout, margin: float) -> Grouping
         is_near = gaps[1::2, has_panels].min(axis=1) < _NEAREST_SMOOTH * margin
         has_panels[1::2] |= is_smooth & ~shapes.faces.varies_along_y & is_near
     distances, is_left = gaps[1::2, has_panels].min(axis=1), is_smooth & ~has_panels[1::2]
-    may_have_panels = ~is_smooth & ~np.isin(faces, layout.coupled) & ~np.isin(faces + 1, layout.coupled)
+    patterned = np.array(layout.inclusions[len(shapes.inclusions) :], int)
+    is_lid = np.isin(faces, [patterned - 1, patterned])
+    may_have_panels = ~is_smooth & ~is_lid & ~np.isin(faces, layout.coupled) & ~np.isin(faces + 1, layout.coupled)
     has_panels[1::2] |= may_have_panels & (distances < _NEAREST_FLAT * margin)
     plain = np.flatnonzero(~has_panels[1::2] & ~is_smooth)
 
@@ -68,5 +70,7 @@ def grouping_of(survey: CornerSurvey, layout: Layout, margin: float) -> Grouping
         room=float(min(rooms)),
         plain=tuple(plain.tolist()),
         depth=float(max(high[group].max() - low[group].min() for group in groups)),
-        crossed=float(to_smooth[shapes.faces.varies_along_y[is_left]].min(initial=np.inf)),
+        crossed=float(
+            np.append(to_smooth[shapes.faces.varies_along_y[is_left]], distances[is_lid]).min(initial=np.inf)
+        ),
     )

@@ -71,7 +71,9 @@ class PanelMesh:
     def side_regions(self) -> Int[np.ndarray, " sides"]:
         """The region above each section, and that below it; -1 under a wall."""
         places = {boundary[:2]: j for j, boundary in enumerate(self.boundaries)}
-        has_wall = np.isin(np.arange(len(self.settings.sections)), self.sections[self.is_wall])
+        has_wall = np.isin(
+            np.arange(len(self.settings.sections)), self.sections[[edge.is_on_backing for edge in self.edges]]
+        )
         pairs = [(places[j, a], -1 if has_wall[j] else places[j, b]) for j, (a, b) in enumerate(self.settings.sections)]
         return np.ravel(pairs)
 

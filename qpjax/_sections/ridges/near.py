@@ -55,8 +55,12 @@ def near_rule(
     radius: Float[Array, ""],
     pairs: int,
     rule: Float[ArrayLike, "2 nodes"],
+    width: Float[Array, ""] | None = None,
 ) -> NearRule:
-    """Return the images of a `rule` on [0, 1], for a kernel that is nothing beyond a `radius`."""
+    """Return the images of a `rule` on [0, 1], for a kernel that is nothing beyond a `radius`.
+
+    The kernel is singular at the target, or else smooth over a `width`.
+    """
     offsets, turns = offsets_from(panels, targets.anchor, targets.offset)
     fixed, is_own = stop_gradient(panels), jnp.asarray(targets.panel)[:, None] == np.arange(len(is_present))
     roots = jnp.where(
@@ -73,11 +77,14 @@ def near_rule(
     share = chosen.share(cut)[0]
     furthest = jnp.clip(share + direction * 1.3 * radius / jnp.abs(stop_gradient(chosen.secant(share, share))), 0, 1)
     length, distance = jnp.abs(furthest ** (1 / chosen.power) - cut), jnp.maximum(jnp.abs(root - cut), _LEAST_DISTANCE)
+    is_singular = own & (width is None)
+    if width is not None:
+        distance = jnp.hypot(distance, width / (jnp.abs(stop_gradient(chosen.chord)) * chosen.power))
     (u, weights), span = jnp.asarray(rule), jnp.arcsinh(length / distance)
     growth = jnp.exp(span * u)
-    t = cut + direction * jnp.where(own, length * u**_GRADING, distance * (growth - 1 / growth) / 2)
+    t = cut + direction * jnp.where(is_singular, length * u**_GRADING, distance * (growth - 1 / growth) / 2)
     weights = weights * jnp.where(
-        own, length * _GRADING * u ** (_GRADING - 1), distance * span * (growth + 1 / growth) / 2
+        is_singular, length * _GRADING * u ** (_GRADING - 1), distance * span * (growth + 1 / growth) / 2
     )
     shares = chosen.share(t)[0]
     offsets = jnp.where(own, 0, offset - chosen.offset(share)) - (shares - share) * chosen.secant(shares, share)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Complex
 from qpjax._orders.physics import Matrix, Physics, Plane, own_axes
 
 
-def is_zero_on_wall(physics: Physics) -> tuple[bool, ...]:
-    """Return for each kind whether its value vanishes on the backing. If not, its flux does."""
-    return (True, False) if physics.kinds == 2 else (physics.backing == "soft",)
+def is_zero_on_wall(physics: Physics, wall: str) -> tuple[bool, ...]:
+    """Return for each kind whether its value vanishes on a wall, by default the backing. If not, its flux does."""
+    return (True, False) if physics.kinds == 2 else ((wall or physics.backing) == "soft",)
 
 
 def normal_slopes(physics: Physics, plane: Plane, density: Complex[Array, "..."]) -> tuple[Array, Array]:

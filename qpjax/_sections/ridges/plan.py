@@ -47,6 +47,7 @@ class PanelPlan(RunPlan):
     is_coupled: bool
     is_shared: bool
     is_s_only: bool
+    is_deep: bool
     detuning: float
     room: float  # as in `Grouping`
     bloch: float  # the size of kx
@@ -90,7 +91,7 @@ class PanelPlan(RunPlan):
         return replace(self, panels=tuple(piece for some in pieces for piece in some))
 
     def serves(self, other: Self) -> bool:
-        kind, own, wanted = attrgetter("graph", "groups", "is_s_only"), settings_of(self), settings_of(other)
+        kind, own, wanted = attrgetter("graph", "groups", "is_s_only", "is_deep"), settings_of(self), settings_of(other)
         sizes = lambda settings: (len(settings.panels) * settings.nodes, settings.modes, settings.degree, settings.near)
         return (
             kind(self) == kind(other)
@@ -129,7 +130,8 @@ def _smooth_rate(wavenumber: float, digits: int) -> float:
 @lru_cache(maxsize=256)
 def settings_of(plan: PanelPlan) -> PanelSettings:
     digits = plan.digits
-    degree = lambda margin: max(ceil((half + margin) * _smooth_rate(q, digits + 1)) for q, half in plan.depths) + digits
+    depths = [(plan.wavenumber, 0.25)] if plan.is_deep else plan.depths
+    degree = lambda margin: max(ceil((half + margin) * _smooth_rate(q, digits + 1)) for q, half in depths) + digits
     modes = (linking_rate(plan.wavenumber, plan.room, digits) + plan.bloch) / (2 * pi)
     ring = max(0.15 * (modes - (plan.wavenumber + plan.bloch) / (2 * pi)), 1.01)
     return PanelSettings(
@@ -146,6 +148,7 @@ def settings_of(plan: PanelPlan) -> PanelSettings:
         orders=ceil(_smooth_rate(plan.wavenumber, digits + 1) / (2 * pi)),
         degree=degree(0) + 4,
         field_degree=degree(plan.margin) + 6,
+        is_deep=plan.is_deep,
         margin=plan.margin,
         probed=plan.probed,
         is_coupled=plan.is_coupled,

@@ -23,9 +23,10 @@ from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
 from qpjax._orders.rayleigh import orders_in
 from qpjax._problem.outlines import Points, from_segment
+from qpjax._sections.ridges.deep import deep_times
 from qpjax._sections.ridges.geometry import Panels
 from qpjax._sections.ridges.green import Region, ShortTimes, long_times, short_times
-from qpjax._sections.ridges.near import Targets, near_rule, offsets_from
+from qpjax._sections.ridges.near import NearRule, Targets, near_rule, offsets_from
 from qpjax._sections.ridges.rules import FEWER, PanelRules, legendre_basis
 from qpjax._sections.ridges.settings import PanelSettings, Slice
 
@@ -87,23 +88,36 @@ def _integrals(
     short, count, weights = short_times(cell, region, rules.split), settings.nodes, jnp.asarray(rules.weights)
     offsets, normals = pick(panels, np.s_[:, None]).at(rules.sources)
     apart = (targets.anchor[:, None] - panels.anchor)[..., None] + (targets.offset[:, None, None] - offsets)
-    near = near_rule(panels, signs != 0, targets, short.radius, ceil(settings.near * len(targets.anchor)), rules.graded)
+    pairs, heights = ceil(settings.near * len(targets.anchor)), (targets.anchor + targets.offset).imag
+    near = near_rule(panels, signs != 0, targets, short.radius, pairs, rules.graded)
     is_plain = ~(near.is_near[..., None] & (np.arange(len(rules.sources)) < count))
     plain = scaled(_short_kernels(short, apart, normals), is_plain * weights)
 
-    graded = scaled(_short_kernels(short, near.offsets, near.normals), near.weights)
-    graded = (
-        jnp.einsum("ckjq,njq->ckjn", jnp.stack([graded.real, graded.imag]), legendre_basis(near.t, count)) @ rules.fit
-    )
-    graded = jax.lax.complex(*graded) * cis(cell.bloch[0] * near.turns)
+    def with_near(total: Array, near: NearRule, kernels: Complex[Array, "2 pairs nodes"]) -> Array:
+        graded = scaled(kernels, near.weights)
+        graded = jnp.einsum("ckjq,njq->ckjn", jnp.stack([graded.real, graded.imag]), legendre_basis(near.t, count))
+        graded = jax.lax.complex(*(graded @ rules.fit)) * cis(cell.bloch[0] * near.turns)
+        return total.at[:, near.target, near.panel].add(
+            jnp.pad(graded, [(0, 0), (0, 0), (0, len(rules.sources) - count)])
+        )
 
     def long() -> Array:
         times = long_times(cell, region, short.latest.real, settings.orders, settings.degree)
         sources = (panels.anchor[:, None] + offsets).ravel()
-        return times.between(targets.anchor + targets.offset, sources, normals.ravel()).reshape(plain.shape)
+        return scaled(
+            times.between(targets.anchor + targets.offset, sources, normals.ravel()).reshape(plain.shape), weights
+        )
 
-    total = plain + scaled(jax.lax.cond(region.is_opaque, lambda: jnp.zeros(plain.shape, complex), long), weights)
-    return total.at[:, near.target, near.panel].add(jnp.pad(graded, [(0, 0), (0, 0), (0, len(rules.sources) - count)]))
+    def deep() -> Array:
+        times = deep_times(cell, region, short.latest.real)
+        wide = near_rule(panels, signs != 0, targets, jnp.array(np.inf), pairs, rules.wide, times.width)
+        total = scaled(times.by_rows(apart, heights, normals), is_plain * weights)
+        return with_near(total, wide, times.by_rows(wide.offsets, heights[wide.target], wide.normals))
+
+    total = plain + jax.lax.cond(
+        region.is_opaque, lambda: jnp.zeros(plain.shape, complex), deep if settings.is_deep else long
+    )
+    return with_near(total, near, _short_kernels(short, near.offsets, near.normals))
 
 
 def _depths(panels: Panels, signs: Array, offsets: Points, rate: Float[Array, ""]) -> Float[Array, "panels probes"]:

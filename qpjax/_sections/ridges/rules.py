@@ -29,6 +29,7 @@ class PanelRules(NamedTuple):
     finer_weights: Float[np.ndarray, "fine sources"]
     split: Float[np.ndarray, ""]
     graded: Float[np.ndarray, "2 rule"]  # the nodes and the weights that `near_rule` maps
+    wide: Float[np.ndarray, "2 more"]  # the same, for the long times on a long panel
 
 
 def gauss(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
@@ -42,6 +43,11 @@ def legendre_basis(t: Float[Array, "..."], count: int) -> Float[Array, "count ..
     for j in range(1, count - 1):
         terms.append((2 * j + 1) / (j + 1) * terms[1] * terms[j] - j / (j + 1) * terms[j - 1])
     return jnp.stack(terms[:count])
+
+
+def _padded_gauss(count: int, unused: int) -> Float[np.ndarray, "2 count"]:
+    rule = np.pad(gauss(count - unused), [(0, 0), (0, unused)], "edge")
+    return rule * [np.ones(count), np.arange(count) < count - unused]
 
 
 @lru_cache(maxsize=32)
@@ -65,6 +71,6 @@ def panel_rules(count: int, rule: int, has_ends: bool, is_coarse: bool) -> Panel
         finer=np.append(finer, ends),
         finer_weights=spread,
         split=np.array(_COARSER_SPLIT if is_coarse else 1.0),
-        graded=np.pad(gauss(rule - fewer), [(0, 0), (0, fewer)], "edge")
-        * [np.ones(rule), np.arange(rule) < rule - fewer],
+        graded=_padded_gauss(rule, fewer),
+        wide=_padded_gauss(3 * rule // 2, fewer),
     )

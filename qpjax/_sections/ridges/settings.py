@@ -37,6 +37,7 @@ class PanelSettings:
     orders: int  # of Ewald's long times, to each side of the central one
     degree: int  # Chebyshev polynomials in height, for those times
     field_degree: int  # the same, out to the margins
+    is_deep: bool  # whether the long times are summed pair by pair; `degree` is then for a difference of heights
     margin: float  # how far a section reaches beyond its panels, where it has room
     probed: tuple[int, ...]  # the edges of rods that are large enough to have false resonances
     is_coupled: bool  # whether the two polarisations are factored together

@@ -11,9 +11,12 @@ from qpjax._numerics.levels import level
 from qpjax._problem.corners import graph_in, graph_rules, needs_s_only, wedges_in
 from qpjax._problem.edges import WALL, Graph
 from qpjax._problem.outlines import Shapes
+from qpjax._problem.parts import part_extents
 from qpjax._problem.rules import enforce
 from qpjax._problem.wedges import exponents_of
 from qpjax._sections.survey import Problems, Scope
+
+_DEEP = 4.0  # periods
 
 
 class CornerSurvey(NamedTuple):
@@ -29,10 +32,20 @@ class CornerSurvey(NamedTuple):
     along: Float[np.ndarray, " problems"]  # the size of ky
     coupling: float  # between Ey and Hy across an edge. It passes 1 where q does 0.
     is_s_only: bool
+    depth: float  # of the deepest profile, or layer of rods
+
+    @property
+    def is_deep(self) -> bool:
+        return self.depth > _DEEP
+
+    @property
+    def least_rate(self) -> float:
+        """That of the slowest wave for which panels are laid. In a deep section it is a true wave."""
+        return np.pi / 2 ** np.ceil(np.log2(self.depth)) if self.is_deep else np.pi
 
     def rounded(self, ratio: float) -> "CornerSurvey":
         """Return a harder survey, from among a few, so that like problems get the same panels."""
-        up = np.vectorize(lambda value: level(value, ratio, np.pi))
+        up = np.vectorize(lambda value: level(value, ratio, self.least_rate))
         q = self.wavenumbers
         return self._replace(
             wavenumbers=up(q.real) + 1j * up(q.imag) * (q.imag > np.pi),
@@ -49,6 +62,11 @@ def _coupling(graph: Graph, k: Complex[np.ndarray, " media"], ky: float) -> floa
     return float((abs(ky * (first - second)) / np.sqrt(abs(diagonal) + 1e-300 * scale)).max(initial=0))
 
 
+def _depth(shapes: Shapes) -> float:
+    high, low = part_extents(shapes.faces, shapes.inclusions) / shapes.period
+    return float(np.append((high - low)[::2], (high - low)[1::2][list(shapes.faces.has_profile)]).max())
+
+
 def corner_survey(problems: Problems, scope: Scope, slices: tuple[int, ...]) -> CornerSurvey:
     """Return the survey of concrete problems that have one structure."""
     graph, shapes, squares, blochs, exponents = graph_in(problems[0][0]), {}, [], [], []
@@ -63,7 +81,7 @@ def corner_survey(problems: Problems, scope: Scope, slices: tuple[int, ...]) -> 
         enforce(graph_rules(stack, graph, wave if is_s_only else None))
         shapes[b"".join(leaf.tobytes() for leaf in jax.tree.leaves(stack._shapes))] = stack._shapes
         (period, _), (_, breadth) = np.asarray(stack.lattice)
-        k = np.append(stack.wavenumbers, stack._rod_media.wavenumbers if stack.inclusions else []) * period
+        k = np.asarray(stack._every_wavenumber) * period
         lateral = (stack.wavenumbers[wave._source].real * period) * np.sin(wave.polar_rad)
         for ratio, n in itertools.product(scope.ratios, slices):
             alongs.append(abs(float(lateral * np.sin(wave.azimuth_rad) + 2 * np.pi * n * period / breadth)))
@@ -86,4 +104,5 @@ def corner_survey(problems: Problems, scope: Scope, slices: tuple[int, ...]) -> 
         along=np.array(alongs),
         coupling=max(couplings),
         is_s_only=is_s_only,
+        depth=max(map(_depth, shapes.values())),
     )

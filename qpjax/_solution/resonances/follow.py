@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from qpjax._accuracy.resolution import Resolution, require_fit
+from qpjax._accuracy.resolution import Resolution, cut_for, require_fit
 from qpjax._numerics.poles import (
     CIRCLE,
     approach,
@@ -20,7 +20,7 @@ from qpjax._numerics.poles import (
     with_moving_centre,
 )
 from qpjax._numerics.programs import Effort, map_over, program
-from qpjax._numerics.trees import constant, is_traced, to_numpy
+from qpjax._numerics.trees import constant, is_traced, namespace, to_numpy
 from qpjax._problem.arrays import Numbers, as_complex, show
 from qpjax._problem.checks import is_valid
 from qpjax._problem.continuation import range_rules, require_formulas
@@ -54,6 +54,28 @@ class Resonance(Frozen):
     frequency_ratio: Complex[Array, "*batch"]
     error_estimate: Float[Array, "*batch"]
     valid: Bool[Array, "*batch"]
+    _wavelength: Float[Array, "*batch"] | None  # of an optical stack
+    _residue: Complex[Array, "*batch kinds"]  # of the reflected order (0, 0)
+
+    @property
+    def wavelength(self) -> Float[Array, "*batch"]:
+        """For light, the vacuum wavelength of the pole's real frequency, in the stack's unit."""
+        return self._for_light(self._wavelength) / self.frequency_ratio.real
+
+    @property
+    def polarization(self) -> Complex[Array, "*batch 2"]:
+        """For light, the Jones pair (s, p) that the mode sends into the reflected order (0, 0). It has no derivative.
+
+        It has unit length, and its larger part is real. Where two modes share a pole, it is that of a mixture of them.
+        """
+        pair, xp = self._for_light(self._residue), namespace(self._residue)
+        pair = pair / xp.where(abs(pair[..., :1]) >= abs(pair[..., 1:]), pair[..., :1], pair[..., 1:])
+        return pair / xp.linalg.norm(pair, axis=-1, keepdims=True)
+
+    def _for_light(self, value: Array | None) -> Array:
+        if self._wavelength is None or value is None:
+            raise ValueError("A pole of scalar waves has no wavelength or polarisation. Use `frequency_ratio`.")
+        return value
 
     @property
     def q(self) -> Float[Array, "*batch"]:
@@ -76,10 +98,15 @@ class Cluster(NamedTuple):
     """What a small circle shows."""
 
     pole: Resonance  # the one nearest to the guess
-    others: Complex[Array, " others"]  # guesses at more poles in the circle; NaN for none
+    others: Complex[Array, " others"]  # guesses at more poles in or beside the circle; NaN for none
     search_error: Float[Array, ""]  # the part of the first one's estimate that a finer resolution would not lower
     radiated: Float[Array, ""]  # the size of what the mode sends into the open orders, beside its field
     is_false: Bool[Array, ""]  # whether it is a pole of the discretisation alone
+
+
+def _resonance(probe: Probe, residue: ArrayLike, **fields: ArrayLike) -> Resonance:
+    wavelength = probe.stack.wavelength if probe.stack.is_optical else None
+    return Resonance._unchecked(**fields, _wavelength=wavelength, _residue=residue)
 
 
 def radius_for(probe: Probe) -> float:
@@ -104,7 +131,8 @@ def cluster_near(probe: Probe, guess: Array, spread: float, radius: float, is_de
     is_found = xp.isfinite(centre)
     if not (is_traced(probe, guess) or is_found):
         nan, none = np.array(np.nan), np.zeros(0)
-        lost = Resonance._unchecked(frequency_ratio=nan * 1j, error_estimate=nan, valid=is_found)
+        pair = np.full(1 + probe.stack.is_optical, nan * 1j)
+        lost = _resonance(probe, pair, frequency_ratio=nan * 1j, error_estimate=nan, valid=is_found)
         return Cluster(lost, none, nan, nan, is_found)  # type: ignore[arg-type]
     # Where a traced approach is lost, the circle is put at the stack's own frequency, and what it shows is not valid.
     centre, size = xp.where(is_found, centre, 1), xp.where(is_found, last_step / _LAST_STEP, radius)
@@ -153,10 +181,11 @@ def _cluster(probe: Probe, size: Array, guess: Array, moving: Array, is_found: A
     valid = is_found & is_there & ~is_false
     valid &= is_valid(probe.stack, probe.wave, probe.plan.rules(probe.stack, probe.wave))
     validity, others = jnp.where(valid, 1.0, jnp.nan), stop_gradient(places[1:])
-    pole = Resonance._unchecked(
-        frequency_ratio=(moving + size * places[0]) * validity, error_estimate=estimate * validity, valid=valid
+    ratio, pair = (moving + size * places[0]) * validity, moments_of(fixed.specular)[0] * validity
+    pole = _resonance(probe, pair, frequency_ratio=ratio, error_estimate=estimate * validity, valid=valid)
+    others = jnp.where(
+        (abs(others) < _FURTHEST) & (3 * errors[1:] < abs(others - places[0])), centre + size * others, np.nan
     )
-    others = jnp.where((abs(others) < 1) & (3 * errors[1:] < abs(others - places[0])), centre + size * others, np.nan)
     return Cluster(pole, others, 3 * size * errors[0], radiated, is_false)
 
 
@@ -166,6 +195,7 @@ def follow_resonance(stack: Stack, wave: PlaneWave, guess: Numbers, resolution: 
     The guess should be nearer to that pole than to any other mode. The resolution must serve the stack at the pole's
     frequency, which `error_estimate` shows. If no pole is found within the range of each material, `valid` is false.
     """
+    stack = cut_for(stack, resolution)
     wave, ratio = bloch_wave(stack, wave, "resonances"), as_complex(guess, "guess", 0)
     require_fit(resolution, stack, wave)
     require_formulas(stack)
@@ -175,7 +205,7 @@ def follow_resonance(stack: Stack, wave: PlaneWave, guess: Numbers, resolution: 
     found = cluster_near(probe, ratio, _SPREAD, radius_for(probe), is_design=resolution._poles is not None)
     pole = to_numpy(_within_range(constant(stack), found.pole))
     resolution._note(constant(pole.error_estimate))
-    return pole
+    return pole._replace(_wavelength=stack.wavelength) if stack.is_optical else pole  # with its derivative
 
 
 @program(Effort.LOW)

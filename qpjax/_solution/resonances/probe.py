@@ -56,6 +56,7 @@ class Response(NamedTuple):
     coarse: Complex[Array, "places readings"]
     sizes: Float[Array, " places"]  # against which the readings are judged
     radiated: Complex[Array, "2 readings"]  # the part of the two sides' readings that is in open orders
+    specular: Complex[Array, " kinds"]  # the reflected order (0, 0); for light, in s and p
     clearance: Float[Array, ""]  # the distance to the nearest cut, over the frequency
     safety: Float[Array, ""]  # times a change between the two solves, plus the floor, is an error estimate
     floor: Float[Array, ""]
@@ -98,6 +99,11 @@ def _readings(model: Model, scale: Array, found: Scattering, is_coarse: bool) ->
     return jnp.concatenate([_mixed(one) for one in fields if len(one)])
 
 
+def _specular(model: Model, found: Scattering) -> Complex[Array, " kinds"]:
+    axes = port_axes(model, False)[0][0, 0] * np.array([[1], [model.mirror]])[: model.layout.physics.kinds]
+    return axes @ found.amplitudes[0, :, 0] / _SIZE
+
+
 @program(Effort.LOW)
 def _read(task: Task, answers: Answers, scale: Array, residual: ArrayLike) -> Response:
     assert answers.coarse
@@ -118,6 +124,7 @@ def _read(task: Task, answers: Answers, scale: Array, residual: ArrayLike) -> Re
         coarse=_readings(fixed, scale, coarse, True),
         sizes=sizes + _SHARED * bool(model.sections) * sizes.max() + np.finfo(float).tiny,
         radiated=stop_gradient(_mixed(fine.amplitudes * moves * fading * (squares.real > 0)[:, None])),
+        specular=stop_gradient(_specular(fixed, fine)),
         clearance=distances[: 1 + (model.layout.physics.backing is None)].min(),
         safety=more - floor,
         floor=floor + residual,  # a small share of the tolerance, below which a difference is luck

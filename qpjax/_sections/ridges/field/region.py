@@ -21,6 +21,7 @@ from qpjax._numerics.trigonometry import cis
 from qpjax._problem.edges import WALL
 from qpjax._problem.outlines import Points
 from qpjax._sections.ridges.cross_section import CrossSection
+from qpjax._sections.ridges.deep import deep_times
 from qpjax._sections.ridges.geometry import Panels
 from qpjax._sections.ridges.green import Region, ShortTimes, long_times, short_times
 from qpjax._sections.ridges.mesh import directions_of
@@ -122,14 +123,39 @@ def region_field(
         wavenumber=jnp.where(region.is_opaque, cell.top_wavenumber, region.wavenumber),
     )
     latest = jnp.where(region.is_opaque, 0.1 / cell.top_wavenumber**2, short.latest.real)
-    long = long_times(cell, wide, latest, settings.orders, settings.field_degree)
-    u, _, across = densities.reshape(3, len(of_flux), -1) * cis(-long.central * sources.real) * ~region.is_opaque
-    value, slope = long.of_sources(sources, normals.ravel())
-    moments = u @ slope - (across + 1j * long.central * normals.real.ravel() * u) @ value
+
+    def deep_part(point: Points) -> Complex[Array, " kinds"]:
+        times, target = (
+            deep_times(cell, wide, latest),
+            Targets(point[None], jnp.zeros(1, complex), np.array([-1]), np.zeros(1)),
+        )
+        near = near_rule(
+            panels, signs != 0, target, jnp.array(np.inf), pairs, np.array(gauss(2 * settings.rule)), times.width
+        )
+        basis = legendre_basis(near.t, terms) * near.weights
+        graded = (series[:, :, near.panel, :, None] * basis.swapaxes(0, 1)).sum(axis=-2) * cis(
+            cell.bloch[0] * near.turns
+        )
+        jobs = (
+            (point - sources.reshape(offsets.shape), normals, densities * ~near.is_near.T),
+            (near.offsets, near.normals, graded),
+        )
+        sums = ((times(apart, point.imag, normal), traces) for apart, normal, traces in jobs)
+        return sum((slope * u - value * across).sum(axis=(-2, -1)) for (value, slope), (u, _, across) in sums)  # type: ignore[return-value]
+
+    def long_part() -> Callable[[Points], Complex[Array, "points kinds"]]:
+        long = long_times(cell, wide, latest, settings.orders, settings.field_degree)
+        u, _, across = densities.reshape(3, len(of_flux), -1) * cis(-long.central * sources.real)
+        value, slope = long.of_sources(sources, normals.ravel())
+        moments = u @ slope - (across + 1j * long.central * normals.real.ravel() * u) @ value
+        return lambda points: (
+            jax.lax.complex(*long.of_targets(points)) @ moments.T * cis(long.central * points.real)[:, None]
+        )
+
+    summed = jax.vmap(deep_part) if settings.is_deep else long_part()
 
     def smooth_part(points: Points) -> Complex[Array, "kinds points"]:
         waves = arriving_waves(cell, region, points)[0] * cis(points.real[:, None, None] * cell.plane.kappa[:, 0])
-        summed = jax.lax.complex(*long.of_targets(points)) @ moments.T * cis(long.central * points.real)[:, None]
-        return (summed + jnp.einsum("pdm,dkm->pk", waves, arriving)).T
+        return (summed(points) * ~region.is_opaque + jnp.einsum("pdm,dkm->pk", waves, arriving)).T
 
     return lambda points: jax.vmap(short_part, out_axes=-1)(points) + with_slopes(smooth_part, points)

@@ -1,0 +1,102 @@
+"""Pillars and pixel maps: against fmmax, as a library, and in wide cells."""
+
+import time
+from functools import partial
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+import qpjax as qp
+from benchmarks.cases import Problem
+from benchmarks.measure import Run, peak_gb
+
+# The wavelength, the period, the height and the substrate; the pillar's index and its outline.
+_PILLARS = {
+    "silicon_disc": ((1.55, 0.8, 0.5, 1.45), 3.48, {"circle": (0, 0, 0.25)}),
+    "titania_fin": ((0.532, 0.35, 0.6, 1.46), 2.4, {"rectangle": (0, 0, 0.25, 0.09)}),
+    "gold_disc": ((0.8, 0.3, 0.04, 1.5), 0.16 + 5.1j, {"circle": (0, 0, 0.07)}),
+}
+_TERMS = [100, 200, 400, 600, 900, 1400]
+_PIXELS = 700  # each way, of fmmax's cell
+
+
+def _on_glass(wavelength: float, period: object, height: float, substrate: float, parts: list) -> Problem:
+    faces = qp.shapes.planes([height])
+    stack = qp.Stack.optical(period, wavelength, [1, 1, substrate], faces, inclusions=parts)
+    return stack, qp.PlaneWave(polarization="p")
+
+
+def _specular(solution: qp.Solution) -> np.ndarray:
+    return np.array([side.jones((0, 0), basis="xy")[0, 0] for side in (solution.reflected, solution.transmitted)])
+
+
+def pillars(run: Run, name: str) -> None:
+    """Refine fmmax until its amplitudes are within 1e-3, or its next solve would take a tenth of the budget."""
+    from benchmarks.staircase import PatternedLayer
+
+    cell, index, outline = _PILLARS[name]
+    problem = _on_glass(*cell, [qp.Pillar(1, index, **outline)])
+    wanted = _specular(qp.solve(*problem, tol=run.tol(1e-4), progress=False))
+    for tol in run.ladder([1e-2, 1e-3]):
+        solution, figures = run.solve(problem, tol=tol)
+        error = abs(_specular(solution) - wanted).max()
+        run.save(f"{name}, qpjax at {tol}", solver="qpjax", pillar=name, **figures, error=error)
+    [(kind, (_, _, *sizes))], (x, y) = outline.items(), ((np.indices((_PIXELS,) * 2) + 0.5) / _PIXELS - 0.5) * cell[1]
+    is_inside = np.hypot(x, y) < sizes[0] if kind == "circle" else (2 * abs(x) < sizes[0]) & (2 * abs(y) < sizes[1])
+    for terms in run.ladder(_TERMS):
+        layer = PatternedLayer(problem[0], terms)
+        found, figures = run.time(partial(jax.jit(layer.specular), np.where(is_inside, index**2, 1 + 0j)))
+        error = float(abs(found - wanted).max())
+        run.save(f"{name}, fmmax at {terms}", solver="fmmax", pillar=name, terms=terms, **figures, error=error)
+        if error <= 1e-3 or 3 * figures["seconds"] > run.budget / 10:
+            break
+
+
+def library(run: Run, _: str) -> None:
+    """Sweep the diameter of a silicon disc and the wavelength."""
+    build = lambda diameter, wavelength: _on_glass(
+        wavelength, 0.8, 0.5, 1.45, [qp.Pillar(1, 3.48, circle=(0, 0, diameter / 2))]
+    )
+    axes = {"diameter": run.ladder(list(np.linspace(0.2, 0.6, 50))), "wavelength": np.linspace(1.5, 1.6, 5)}
+    start = time.perf_counter()
+    found = qp.sweep(build, axes, tol=run.tol(1e-3), progress=False)
+    figures = {"seconds": time.perf_counter() - start, "estimate": float(found.error_estimate.max())}
+    run.save("library", points=found.failed.size, failed=int(found.failed.sum()), **figures, peak_gb=peak_gb())
+
+
+def metagrating(run: Run, _: str) -> None:
+    """Time the efficiency of order (1, 0) with its gradient by every pixel, on seeded random blobs of silicon."""
+    from benchmarks.staircase import PatternedLayer
+
+    fill = 1.0 * (ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(118, 45)), 5, mode="wrap") > 0)
+    period, faces, wave = (
+        (1.05 / np.sin(np.radians(50)), 0.525),
+        qp.shapes.planes([0.325]),
+        qp.PlaneWave(polarization="p"),
+    )
+    stack = lambda fill: qp.Stack.optical(period, 1.05, [1.45, 1, 1], faces, inclusions=[qp.Pattern(1, 3.45, fill)])
+    wanted = float(qp.solve(stack(fill), wave, tol=run.tol(1e-2), progress=False).transmitted.efficiency((1, 0)))
+
+    def ours(resolution: qp.Resolution, fill: jax.Array) -> jax.Array:
+        return qp.solve(stack(fill), wave, resolution, progress=False).transmitted.efficiency((1, 0))
+
+    layer = PatternedLayer(stack(fill), 45 if run.quick else 400)
+    functions = {
+        "fmmax, 400 terms": lambda fill: layer.efficiency((1 + 2.45 * fill.repeat(2, 0).repeat(2, 1)) ** 2 + 0j, (1, 0))
+    }
+    functions["qpjax, `tol` 0.1"] = partial(ours, qp.choose_resolution(stack(fill), wave, tol=0.1, progress=False))
+    for name, function in functions.items():
+        (value, _), figures = run.time(partial(jax.jit(jax.value_and_grad(function)), fill))
+        run.save(name, solver=name, **figures, error=abs(float(value) - wanted))
+
+
+def lens(run: Run, job: str) -> None:
+    """Solve a square of titania pillars of random diameters, 0.6 wavelengths apart."""
+    count, pitch = 1 if run.quick else int(job), 0.6 * 0.532
+    radii = np.random.default_rng(0).uniform(0.15, 0.38, (count, count)) * pitch
+    parts = [qp.Pillar(1, 2.4, circle=(i * pitch, j * pitch, radius)) for (i, j), radius in np.ndenumerate(radii)]
+    start = time.perf_counter()
+    solution = qp.solve(*_on_glass(0.532, count * pitch, 0.6, 1.46, parts), tol=3e-2)
+    figures = {"estimate": float(solution.error_estimate), "seconds": time.perf_counter() - start}
+    run.save(job, count=count**2, unknowns=solution.resolution.unknowns, **figures, peak_gb=peak_gb())

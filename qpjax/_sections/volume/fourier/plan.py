@@ -1,0 +1,214 @@
+"""The plan for patterned layers on Fourier modes: the first, the next, and what each costs."""
+
+from dataclasses import dataclass, replace
+from math import ceil, log10
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from qpjax._numerics.levels import level
+from qpjax._orders.modes import Modes
+from qpjax._problem.errors import AccuracyError
+from qpjax._problem.polygons import corner_counts, neighbours_of, polygons_of, rings_for
+from qpjax._problem.stack import Stack
+from qpjax._sections.interface import Cost, RunPlan, Work
+from qpjax._sections.layout import Run, Sections
+from qpjax._sections.model import Model
+from qpjax._sections.points import Shortfall
+from qpjax._sections.survey import Brief
+from qpjax._sections.volume.fourier.section import FourierLayers, fourier_layers
+from qpjax._sections.volume.fourier.settings import FourierSettings, Outlines
+from qpjax._sections.volume.lids import foreign_gap
+
+_GROWTH = 1.35  # of the radius in one refinement,
+_GAIN = 0.2  # which gains about so many digits
+_FLOPS = 2.5e10  # a second, in large products
+_STEP = 2.5e-8  # seconds in a step, for each value on the grid
+_PANEL = 5.0  # the phase that the highest coefficient gains along a panel
+_MOST_FACTORED = 700
+_MOST_RINGS = 12
+_LEAST_TOLERANCES = {False: 2e-4, True: 5e-3}  # without a metal, and with one
+
+
+@dataclass(frozen=True)
+class FourierPlan(RunPlan):
+    modes: Modes
+    patterned: tuple[int, ...]
+    drawn: tuple["_Drawn | None", ...]  # none for a layer of pixels
+    levels: int
+    is_tapered: bool
+    trapped: float  # about how many modes travel in the densest medium
+    difficulty: float  # the steps of GMRES that gain a digit, if those modes are factored
+    tol: float
+    excitations: int = 1
+    gain: ClassVar[float] = _GAIN
+
+    @property
+    def sections(self) -> Sections:
+        return tuple((layer, layer) for layer in self.patterned)
+
+    @property
+    def orders(self) -> Modes:
+        return self.modes
+
+    @property
+    def residual(self) -> float:
+        return 0.01 * self.tol
+
+    def _seconds(self, factored: int) -> float:
+        modes, layers = self.modes.rough_count, len(self.patterned)
+        values = layers * (5 + self.is_tapered) * self.levels * modes * (5.1 if self.modes.rank == 2 else 2)
+        steps = (
+            -log10(self.residual)
+            * self.difficulty
+            * (1 + 2 * self.trapped / (self.trapped + 4 * factored) + 1 / (1 + factored / 60))
+        )
+        step = _STEP * values + layers * (8 * self.levels + 16 * layers) * factored**2 * 2e-9
+        return (
+            0.01
+            + (64 * self.levels * layers + 512 * layers**3) * factored**3 / _FLOPS
+            + (self.excitations * steps + 4 * layers * (1 + 10 * self.is_tapered)) * step
+        )
+
+    @property
+    def factored(self) -> int:
+        """The modes that the preconditioner couples: those that give the least time."""
+        counts = np.geomspace(1, min(0.38 * self.modes.rough_count, _MOST_FACTORED) + 1, 24).astype(int)
+        return min(counts.tolist(), key=self._seconds)
+
+    @property
+    def vectors(self) -> int:
+        return int(np.clip(-2 * log10(self.residual) * self.difficulty, 48, 160))
+
+    def cost(self, work: Work) -> Cost:
+        layers, factored = len(self.patterned), self.factored
+        unknowns = round(layers * ((5 + self.is_tapered) * self.levels + 4) * self.modes.rough_count)
+        held = (self.vectors + 60 + 40 * self.is_tapered + 4 * work.excitations) * unknowns + layers * (
+            20 * self.levels + 80 * layers
+        ) * factored**2
+        return Cost(
+            unknowns, replace(self, excitations=work.excitations)._seconds(factored), 16 * held, 5.0 + 2 * layers
+        )
+
+    def refined(self) -> Self:
+        modes = replace(self.modes, radius=_GROWTH * self.modes.radius)
+        return replace(self, modes=modes, levels=self.levels + 1, tol=self.tol * 10**-_GAIN)
+
+    def refined_for_field(self, shortfall: Shortfall) -> Self:
+        return self.refined().refined()
+
+    def serves(self, other: Self) -> bool:
+        drawn = zip(self.drawn, other.drawn)
+        return (
+            (self.patterned, self.is_tapered) == (other.patterned, other.is_tapered)
+            and self.modes.radius >= other.modes.radius
+            and self.levels >= other.levels
+            and self.tol <= 2 * other.tol
+            and all(own == wanted or (own and wanted and own.covers(wanted)) for own, wanted in drawn)
+        )
+
+    def for_excitations(self, count: int) -> Self:
+        return replace(self, excitations=count)
+
+    def build(self, run: Run, model: Model, stack: Stack) -> FourierLayers:
+        outlines = tuple(one and one.outlines(4 * np.pi * self.modes.radius) for one in self.drawn)
+        factored = min(self.factored, len(self.modes) - 1)
+        settings = FourierSettings(
+            self.modes, self.patterned, outlines, self.levels, self.is_tapered, factored, self.vectors
+        )
+        return fourier_layers(run, settings, model, stack)
+
+    def describe(self) -> str:
+        return f"levels={self.levels}"
+
+
+class _Drawn(NamedTuple):
+    """The pillars of one layer, with room to grow. Lengths are in the solver's unit."""
+
+    edges: tuple[tuple[float, ...], ...]  # their lengths; none for an ellipse
+    perimeter: float  # of the largest ellipse
+    rings: int
+    neighbours: int
+
+    def outlines(self, kappa: float) -> Outlines:
+        sides = 4 * max(ceil(kappa * self.perimeter / _PANEL / 4), 12)
+        panels = tuple(tuple(ceil(kappa * length / _PANEL) for length in own) or (1,) * sides for own in self.edges)
+        return Outlines(sides, panels, self.rings, self.neighbours)
+
+    def covers(self, other: "_Drawn") -> bool:
+        lengths = (np.hstack([*one.edges, one.perimeter]) for one in (self, other))
+        is_alike = [*map(len, self.edges)] == [*map(len, other.edges)]
+        return (
+            is_alike
+            and self.rings >= other.rings
+            and self.neighbours >= other.neighbours
+            and bool((1.5 * next(lengths) >= next(lengths)).all())
+        )
+
+
+def _drawn(brief: Brief, layer: int) -> _Drawn | None:
+    lengths, rings, neighbours = [], 1, 0
+    for (stack, _), survey in zip(brief.problems, brief.surveys[:: len(brief.scope.ratios)]):
+        if not (pillars := [pillar for pillar in stack._pillars if pillar.layer == layer]):
+            return None
+        polygons = polygons_of(pillars, 16)
+        lengths.append(abs(np.diff(polygons.corners)) * np.maximum(polygons.tapers, 1)[:, None] / survey.unit)
+        rings = max(rings, rings_for(polygons, stack.lattice))
+        if rings > _MOST_RINGS:
+            raise AccuracyError(
+                f"A pillar of layer {layer} spans about {rings:,} cells, and the limit is {_MOST_RINGS}. Draw less of "
+                "it, and check the units of length."
+            )
+        grown = polygons._replace(corners=1.25 * polygons.corners)
+        neighbours = max(
+            neighbours, int((neighbours_of(grown, stack.lattice, rings, 10**9).gaps < 0).sum(axis=1).max())
+        )
+    longest, is_round = (
+        np.max(lengths, axis=0),
+        np.array([one.points is None and one.rectangle is None for one in pillars]),
+    )
+    edges = tuple(
+        tuple(level(length, 2, 2.0**-7) for length in own[:count])
+        for own, count in zip(longest, corner_counts(pillars, 0))
+    )
+    return _Drawn(edges, level(16 * longest[is_round].max(initial=0), 2**0.5, 0.1), rings, neighbours + -neighbours % 4)
+
+
+def fourier_plan(brief: Brief) -> FourierPlan:
+    parts, ratio = brief.problems[0][0]._patterning, max(brief.scope.ratios)
+    layers, rows = np.array([part.layer for part in parts]), []
+    for (stack, _), survey in zip(brief.problems, brief.surveys[:: len(brief.scope.ratios)]):
+        pair = (
+            np.array([stack._inclusion_media.wavenumbers[len(stack._rods) :], stack.wavenumbers[layers]])
+            * survey.unit
+            * ratio
+        )
+        rows.append((*pair, survey.means[layers - 1] - survey.means[layers]))
+    inner, host, depths = map(np.array, zip(*rows))
+    k, is_metal = np.maximum(abs(inner), abs(host)), bool((np.array([inner, host]) ** 2).real.min() < 0)
+    if brief.tol < (least := _LEAST_TOLERANCES[is_metal] / (20 if brief.modes.rank < 2 else 1)):
+        raise AccuracyError(
+            f"tol={brief.tol:g} is out of reach for a pattern, a polygon, a taper or shapes that "
+            f"touch{', in a metal' * is_metal}. Use {2 * least:g} or more. Upright ellipses and rectangles that are "
+            "apart can be solved to 1e-5."
+        )
+    contrast, patterned = np.minimum(abs(inner - host) / k, 1), tuple(np.unique(layers).tolist())
+    opened = max(float(np.sqrt((one.wavenumbers**2).real.max()) + np.linalg.norm(one.bloch)) for one in brief.surveys)
+    kappa = max(
+        (k * (1.15 + 0.9 * contrast**2 / brief.tol**0.5)).max(), 1.7 * opened, 2 * np.pi * (3 + 0.6 / brief.tol**0.5)
+    )
+    gap = foreign_gap(brief, patterned)
+    radius = max(kappa / (2 * np.pi), brief.linking_radius(gap) if np.isfinite(gap) else 0)
+    spacing, digits = (2**0.25 if brief.is_shared else 2 ** (1 / 16)), -log10(brief.tol)
+    densest = replace(brief.modes, radius=float(np.maximum(inner.real, host.real).max()) / (2 * np.pi))
+    return FourierPlan(
+        modes=replace(brief.modes, radius=level(radius, spacing, 1)),
+        patterned=patterned,
+        drawn=tuple(_drawn(brief, layer) for layer in patterned),
+        levels=ceil(3 + 1.5 * digits + level((k * depths.real).max() / 2, spacing, 1)),
+        is_tapered=any(pillar._taper is not None for pillar in brief.problems[0][0]._pillars),
+        trapped=level(densest.rough_count, 2, 1),
+        difficulty=level((2 + 6 * contrast.max()) * (6 if is_metal else 1), 2**0.5, 1),
+        tol=1 / level(1 / brief.tol, 2, 1),
+        excitations=brief.work.excitations,
+    )

@@ -1,0 +1,144 @@
+"""The preconditioner: the same equations on the lowest modes together, and on each other mode in a uniform medium.
+
+Where the walls are upright, only the lids couple one polynomial of the height to another. So d and Ez are eliminated
+once, each polynomial has a small matrix of its own, and one more gives H on the lids. Sloping walls take their mean.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from qpjax._numerics.factor import inverted
+from qpjax._numerics.linalg import matmul
+from qpjax._numerics.programs import Effort, program
+from qpjax._numerics.trees import pick
+from qpjax._orders.physics import SIDES
+from qpjax._sections.interface import Links, as_matrices
+from qpjax._sections.volume.fourier.equations import (
+    Layers,
+    Unknowns,
+    from_lids,
+    lid_rows,
+    on_lids,
+    quarter_turned,
+    unknowns_of,
+)
+from qpjax._sections.volume.fourier.settings import FourierSettings
+
+_LOSS = 1 + 0.01j  # keeps each polynomial's matrix regular
+_UNIFORM = 1.15 * np.exp(0.1j)  # the uniform medium, over the scale of its layer,
+_NORMAL = 0.6  # and what it takes for P: with 0 there are twice as many steps
+
+
+class Block(NamedTuple):
+    """The inverses for some modes. A vector runs over x and y, and then over the modes."""
+
+    kappa: Float[Array, "2 modes"]
+    inverse: Complex[Array, "layers modes modes"]  # of the matrix of 1 / k^2
+    projector: Complex[Array, "layers lateral lateral"]
+    upward: Complex[Array, "layers modes modes"]  # of the matrix of Ez
+    levels: Complex[Array, "layers levels lateral lateral"]
+    lids: Complex[Array, "tangential tangential"]
+    reading: Complex[Array, "modes own own"]  # the lids' rows, for E on the lids
+
+
+def _lateral(matrices: Complex[Array, "layers 2 2 modes modes"]) -> Complex[Array, "layers lateral lateral"]:
+    return matrices.swapaxes(2, 3).reshape(len(matrices), 2 * matrices.shape[-1], -1)
+
+
+def _block(
+    layers: Layers,
+    kappa: Array,
+    lid_matrices: tuple[Array, ...],
+    square: Array,
+    inverse: Array,
+    projector: Array,
+    tangential: Array,
+) -> Block:
+    """The last four are each layer's matrices between the modes: of k^2, its inverse, P and k^2 (1 - P^2)."""
+    count, lids, (reading, own) = kappa.shape[1], layers.variant.lids, lid_matrices
+    same, turned, inverse, projector = jnp.eye(count), quarter_turned(kappa), inverted(inverse), _lateral(projector)
+    both = _lateral(jnp.eye(2)[..., None, None] * inverse[:, None, None])
+    media = _LOSS * (_lateral(tangential) + matmul(projector, matmul(both, projector)))
+    upward = inverted(same * (kappa**2).sum(axis=0) - _LOSS * square)
+    curls = _lateral((turned[:, None, :, None] * turned[:, :, None] * same)[None])
+    slopes = jnp.eye(2 * count) - _lateral(kappa[:, None, :, None] * upward[:, None, None] * kappa[:, None])
+    levels = inverted((curls - media)[:, None] + layers.rates[..., None, None] ** 2 * slopes[:, None])
+
+    # E on the lids, for each part of H there.
+    pairs = lids[:, None] * (lids * SIDES[:, None])
+    sums = jnp.einsum("stj,ajxy->asxty", pairs + 0j, levels).reshape(len(levels), 4, count, 2, 2, count)
+    fields = (quarter_turned(sums) * layers.weights[:, None, None, None, None, None]).reshape(
+        len(levels), 4, count, 4, count
+    )
+    reads = reading.reshape(count, -1, len(levels), 4)
+    matrix = (
+        jnp.einsum("kras,asktm->rkatm", reads, fields).reshape(-1, count, own.shape[1], count)
+        + own.transpose(1, 0, 2)[..., None] * same[:, None]
+    )
+    return Block(kappa, inverse, projector, upward, levels, inverted(matrix.reshape(len(matrix) * count, -1)), reading)
+
+
+def _solved(layers: Layers, block: Block, rows: Unknowns) -> Unknowns:
+    kappa, rates, lids = block.kappa[:, None], layers.rates[:, None, :, None], layers.variant.lids
+    flat = lambda parts: parts.swapaxes(1, 2).reshape(*layers.rates.shape, -1)
+    apart = lambda vectors: vectors.reshape(*vectors.shape[:2], 2, -1).swapaxes(1, 2)
+    each = lambda matrices, parts: matmul(parts, matrices.swapaxes(1, 2)[:, None])
+    projected = lambda parts: apart(matmul(flat(parts), block.projector.swapaxes(1, 2)))
+    lateral = lambda parts: apart((block.levels * flat(parts)[..., None, :]).sum(axis=-1))
+
+    normals = each(block.inverse, rows.normals[:, :2])
+    level = rows.fields[:, :2] + projected(normals) + 1j * rates * kappa * each(block.upward, rows.fields[:, 2:])
+    free = lateral(level * layers.variant.is_used[:, None])
+    electric = on_lids(lids, free).reshape(-1, kappa.shape[-1])
+    left = rows.lids.reshape(electric.shape) - (block.reading * electric.T[:, None]).sum(axis=-1).T
+    magnetic = (block.lids * left.ravel()).sum(axis=-1).reshape(rows.lids.shape)
+    level = free - lateral(from_lids(lids, layers.weights, magnetic))
+    upward = each(block.upward, rows.fields[:, 2:] - 1j * rates * (kappa * level).sum(axis=1, keepdims=True))
+    normals = (normals + each(block.inverse, projected(level))) / layers.scales[:, None, None, None]
+    return Unknowns(
+        jnp.concatenate([level, upward], axis=1), jnp.concatenate([normals, rows.normals[:, 2:]], axis=1), magnetic
+    )
+
+
+class FourierPreconditioner(NamedTuple):
+    layers: Layers
+    lowest: Block
+    others: Block  # each by itself, along a last axis
+
+    def apply(self, rows: Complex[Array, "layers rows modes"]) -> Complex[Array, "layers rows modes"]:
+        count, levels = self.lowest.kappa.shape[1], self.layers.rates.shape[1]
+        solved = lambda block, rows: _solved(self.layers, block, unknowns_of(rows, levels)).joined()
+        others = jax.vmap(solved, (-1, -1), -1)(self.others, rows[:, :, None, count:])[:, :, 0]
+        return jnp.concatenate([solved(self.lowest, rows[..., :count]), others], axis=-1)
+
+
+@program(Effort.MEDIUM)
+def fourier_preconditioner(settings: FourierSettings, layers: Layers, links: Links) -> FourierPreconditioner:
+    count, tensors, (patterned, modes) = settings.factored, layers.tensors, (len(layers.scales), layers.kappa.shape[1])
+    zero = jnp.zeros((patterned, 2, 2, modes), complex)
+    functions = (
+        lambda x: lid_rows(links, x.reshape(zero.shape), zero),
+        lambda x: lid_rows(links, zero, x.reshape(zero.shape)),
+    )
+    lids = tuple(as_matrices(function, (2 * patterned, 2), modes) for function in functions)
+    weights = jnp.asarray(layers.variant.values)[:, :1, None] ** 2 if settings.is_tapered else 1
+    steps = settings.modes.indices[:count, None] - settings.modes.indices[:count]
+
+    def between(values: Array) -> Complex[Array, "... modes modes"]:
+        return jnp.fft.fft2((values * weights).sum(axis=-3), norm="forward")[..., steps[..., 0], steps[..., 1]]
+
+    tangential = jax.vmap(lambda one: one.tangential * one.square)(tensors)
+    matrices = map(between, (tensors.square, tensors.inverse, tensors.projector[:, :2, :2], tangential[:, :2, :2]))
+    lowest = _block(layers, layers.kappa[:, :count], pick(lids, slice(count)), *matrices)
+    square, same = (
+        (_UNIFORM * layers.scales)[:, None, None],
+        jnp.eye(2)[..., None, None] * jnp.ones((patterned, 1, 1, 1, 1), complex),
+    )
+    uniform = square, 1 / square, _NORMAL * same, (1 - _NORMAL**2) * square[:, None, None] * same
+    alone = lambda kappa, lids: _block(layers, kappa[:, None], pick(lids, None), *uniform)
+    others = jax.vmap(alone, (1, 0), -1)(layers.kappa[:, count:], pick(lids, slice(count, None)))
+    return FourierPreconditioner(layers._replace(tensors=None), lowest, others)  # type: ignore[arg-type]
