@@ -1,6 +1,6 @@
 """The error estimate on seeded random pillars, outlines and pixel maps, against finer solves or the other basis.
 
-python benchmarks/random_pillars.py [--count 20] [FAMILY ...]
+python benchmarks/random_pillars.py [--count 20] [--tol 1e-3] [FAMILY ...]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 import qpjax as qp
+from qpjax._accuracy.policy import policy_for
 
 SQUARE, OBLONG, HEXAGONAL = np.eye(2), np.diag([1.0, 0.7]), np.array([[1, 0], [0.5, 0.75**0.5]])
 
@@ -135,15 +136,15 @@ def difference(first, second):
 
 
 def trials(name, count, tolerances):
-    """Return the tolerance, the estimate and the error of each solve. The reference is a finer solve of the last."""
+    """Return the tolerance, the estimate and the error of each solve."""
     made = [(PILLARS | OUTLINES)[name](np.random.default_rng([seed, *name.encode()])) for seed in range(count)]
     problems = [one[0] if isinstance(one, list) else one for one in made]
     found = [[qp.solve(*one, tol=tol, progress=False) for one in problems] for tol in tolerances]
     if isinstance(made[0], list):
         references = [qp.solve(*one[1], tol=1e-3, progress=False) for one in made]
-    else:
-        finer = lambda one: one.refined() if name in PILLARS else one.refined().refined().refined()
-        references = [qp.solve(*one, finer(last.resolution), progress=False) for one, last in zip(problems, found[-1])]
+    else:  # at one resolution, for the hardest of them all at a tenth of the tolerance
+        finer = policy_for(min(tolerances) / 10, is_shared=False).planned(problems)
+        references = [qp.solve(*one, finer, progress=False) for one in problems]
     return np.array(
         [
             (tol, one.error_estimate, difference(one, reference))
@@ -157,10 +158,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=[*PILLARS, *OUTLINES])
     parser.add_argument("--count", type=int, default=20)
+    parser.add_argument("--tol", type=float, nargs="+", help="by default 1e-3 for PILLARS, and 3e-2 for OUTLINES")
     options, misses = parser.parse_args(), 0
     jax.config.update("jax_enable_x64", True)
     for name in options.families:
-        tol, estimate, error = trials(name, options.count, (1e-2, 1e-3) if name in PILLARS else (5e-2, 1e-2)).T
+        tol, estimate, error = trials(name, options.count, options.tol or [1e-3 if name in PILLARS else 3e-2]).T
         misses += (missed := int((error > np.minimum(tol, estimate)).sum()))
         least, median = np.quantile(estimate / error, [0, 0.5])
         print(

@@ -181,11 +181,11 @@ def compared(found: list, roots: np.ndarray, band: tuple[float, float], tol: flo
     )
 
 
-def main(count: int = 60) -> None:
-    """Make `count` searches of each family."""
+def main(most: int = 60) -> None:
+    """Make so many searches of each family; of etalons, which have hundreds of poles, a sixth as many."""
     print("| Family | Searches | Failed | Poles | Highest Q | Error / tol | Error / estimate | Error of Q |")
     for family in FAMILIES:
-        trials = []
+        trials, count = [], max(most // 6, 1) if family is etalon else most
         for seed in range(count):
             try:
                 trials.append(trial(family, seed))

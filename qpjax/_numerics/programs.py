@@ -46,6 +46,12 @@ def _options(effort: Effort) -> dict[str, Any]:
 
 
 @cache
+def _bind_lapack() -> None:
+    """jaxlib finds LAPACK's routines only when it lowers a call to one. Until then, a loaded executable would crash."""
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
+
+
+@cache
 def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(3, "qpjax-compile")
 
@@ -118,6 +124,7 @@ class _Specialised:
         arguments = arrays if context[-1] else self._signature.outlines
         stored = disk_cache.load(key) if is_kept else None
         if stored:
+            _bind_lapack()
             try:
                 loaded: Future[jax.stages.Compiled] = Future()
                 (code, inputs, results), devices = stored[1], jax.local_devices()[:1]

@@ -35,6 +35,12 @@ def test_a_second_process_neither_traces_nor_compiles(folder):
     assert list(folder.iterdir()) and folder.stat().st_mode & 0o077 == 0
 
 
+def test_a_second_process_can_run_a_stage_that_calls_lapack(folder):
+    code = FRESNEL.format(without_tracing=False).replace("Surface.flat()", "shapes.lamellar(0.2, period=1.0)")
+    first, second = (subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2))
+    assert first == second and 0 < float(first.split()[0]) < 0.04
+
+
 def test_what_jaxs_own_cache_gave_is_not_stored_again(folder, tmp_path, monkeypatch):
     """Such an entry would load in the third process, and then fail to run."""
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))

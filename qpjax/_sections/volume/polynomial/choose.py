@@ -31,6 +31,7 @@ from qpjax._sections.volume.polynomial.settings import reach_for
 _LEAST_GAP = 1e-3  # of the solver's unit; shapes that are nearer count as touching
 _SAME = 1e-9  # the mismatch of outlines that count as one
 _CLEAR = 1.3  # the window's start, over the largest wavenumber of the flat stack
+_LEAST_SIDE = 4.0  # the phase that a rectangle's side counts for at least, since its corners need degrees too
 _SPARE_SECONDS = 0.3  # that a solve may lose to share its compilation
 _SHARED_GAP, _SHARED_HALF = 0.12, 0.4  # that a shared plan covers at least, if the cell holds one shape
 
@@ -40,7 +41,7 @@ class _Sizes(NamedTuple):
 
     gap: float
     halves: Float[np.ndarray, "problems pillars 2"]
-    wavenumbers: Float[np.ndarray, "problems pillars"]  # the larger in size, of a pillar's and its layer's
+    wavenumbers: Float[np.ndarray, "problems pillars"]  # that the polynomials must follow
     depths: Float[np.ndarray, "problems pillars"]
     low: float
     bloch: float
@@ -103,6 +104,15 @@ def _between_layers(
     return least, set(zip(first[same & (clear < 2)].tolist(), second[same & (clear < 2)].tolist()))
 
 
+def _rates(inner: Float[np.ndarray, " pillars"], outer: Float[Array, " pillars"]) -> Float[np.ndarray, " pillars"]:
+    """Return how fast the field may vary in each pillar. A denser layer reaches into it only near its wall.
+
+    A weak contrast scatters the highest degrees only weakly, and they hardly reach the amplitudes.
+    """
+    ratio = np.minimum(inner, outer) / np.maximum(inner, outer)
+    return np.sqrt(inner * np.maximum(inner, outer)) * np.clip(1.25 - 0.75 * ratio, 0.7, 1)
+
+
 def _sizes(brief: Brief, layers: np.ndarray) -> tuple[_Sizes, tuple[tuple[int, int], ...]]:
     gaps, halves, wavenumbers, depths, stacked, patterned = [], [], [], [], [], np.unique(layers).tolist()
     ratio, to_crystal = max(brief.scope.ratios), np.inf
@@ -112,7 +122,7 @@ def _sizes(brief: Brief, layers: np.ndarray) -> tuple[_Sizes, tuple[tuple[int, i
         gap, pairs = _between_layers(shapes, survey, layers, lattice, brief.digits)
         gaps += [gap, *(float(gaps_between(pick(shapes, layers == layer), lattice).min()) for layer in patterned)]
         inner = np.asarray(stack._inclusion_media.wavenumbers)[len(stack._rods) :]
-        wavenumbers.append(ratio * survey.unit * np.maximum(abs(inner), abs(stack.wavenumbers[layers])))
+        wavenumbers.append(ratio * survey.unit * _rates(abs(inner), abs(stack.wavenumbers[layers])))
         halves.append(shapes.halves)
         depths.append(survey.means[layers - 1] - survey.means[layers])
         stacked.append(pairs)
@@ -135,8 +145,9 @@ def _plan(brief: Brief, sizes: _Sizes, stacked: tuple[tuple[int, int], ...], rat
     """Return the plan, with its numbers rounded up to levels that are a `ratio` apart."""
     pillars, digits = brief.problems[0][0]._pillars, brief.digits
     is_round = np.array([pillar.rectangle is None for pillar in pillars])
-    phases, heights = sizes.wavenumbers[..., None] * sizes.halves, 0.55 * sizes.wavenumbers * sizes.depths
-    phases = [phases[:, is_round].max(initial=0), *phases[:, ~is_round].max(axis=(0, 1), initial=0), heights.max()]
+    phases, height = sizes.wavenumbers[..., None] * sizes.halves, (sizes.wavenumbers * sizes.depths).max()
+    sides = phases[:, ~is_round].max(axis=(0, 1), initial=_LEAST_SIDE)
+    phases = [phases[:, is_round].max(initial=0), *sides, min(0.55 * height, 1.5 + 0.38 * height)]
     first, second, third, fourth = (digits + ceil(level(phase, ratio, 1) - 1e-6) for phase in phases)
     low = level(sizes.low, ratio, 2.0)
     width = level(max(2 * reach_for(digits) / sizes.gap, low), ratio, 2.0)
@@ -145,6 +156,7 @@ def _plan(brief: Brief, sizes: _Sizes, stacked: tuple[tuple[int, int], ...], rat
         layers=tuple(pillar.layer for pillar in pillars),
         is_round=tuple(is_round.tolist()),
         has_ellipses=any(pillar.ellipse is not None for pillar in pillars),
+        has_metal=any((stack._every_wavenumber**2).real.min() < 0 for stack, _ in brief.problems),
         stacked=stacked,
         degrees=(first, second, third, fourth),
         skins=skins_for(digits),

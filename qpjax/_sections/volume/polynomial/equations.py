@@ -89,8 +89,12 @@ class PillarOperator(Operator):
         return self.kept
 
     def preconditioner(self, links: Links, finer: Preconditioner | None) -> Preconditioner:
-        return finer or preconditioner_of(
+        """A metal's edges resonate differently on the coarser basis, so that of the finer would take many steps."""
+        if finer and not self.pillars.settings.has_metal:
+            return finer
+        return preconditioner_of(
             self.pillars,
+            self.kept,
             self.transforms,
             self.directions,
             self.weights,

@@ -93,6 +93,7 @@ class PillarPlan(PillarSettings, RunPlan):
         same, sizes = attrgetter("layers", "is_round", "has_ellipses", "stacked"), attrgetter("width", "linking")
         return (
             same(self) == same(other)
+            and self.has_metal >= other.has_metal
             and self.digits >= other.digits
             and all(own >= wanted for own, wanted in zip(self.degrees, other.degrees))
             and all(own >= _SLACK * wanted for own, wanted in zip(sizes(self), sizes(other)))

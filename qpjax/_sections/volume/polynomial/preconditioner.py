@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from qpjax._numerics.factor import Factored, factored
 from qpjax._numerics.linalg import unpacking
@@ -84,6 +84,7 @@ def _solved(classes: _Classes, factors: Factored, rows: Coefficients) -> Coeffic
 
 def _factored(
     classes: _Classes,
+    kept: Bool[Array, "functions 3 heights"],
     contrast: Array,
     factors: Factors,
     blocks: Blocks,
@@ -121,12 +122,13 @@ def _factored(
         jax.vmap(partial(among, forms))(classes.functions),
         jax.vmap(partial(among, kernels))(classes.heights),
     )
-    return jax.lax.map(of_class, (np.arange(8) % 4, np.arange(8) // 4, classes.places >= 0))
+    return jax.lax.map(of_class, (np.arange(8) % 4, np.arange(8) // 4, (classes.places >= 0) & kept.ravel()[classes.places]))
 
 
 @program(Effort.MEDIUM)
 def preconditioner_of(
     pillars: Pillars,
+    kept: Bool[Array, " unknowns"],
     transforms: list[Transforms],
     directions: Float[Array, "orders 2"],
     weights: Float[Array, "nodes orders"],
@@ -139,7 +141,7 @@ def preconditioner_of(
     heights = blocks.ll.shape[-1] // count
 
     def of_shape(basis: Basis, shape: tuple) -> Factored:
-        layer, turn, fill, contrast, values, tail = shape
+        layer, turn, fill, contrast, values, tail, is_kept = shape
         own, rotation = jax.lax.complex(*directions.T) * turn.conj(), rotations(turn)
         spread = (angular(own.real, own.imag)[:, None] * weights).reshape(-1, len(values))
         first, second = np.triu_indices(len(basis))
@@ -149,6 +151,7 @@ def preconditioner_of(
         low = jnp.einsum("ca,kcldm,db->kalbm", rotation, low, rotation)
         return _factored(
             _classes(basis, pillars.settings.vertical),
+            is_kept,
             contrast,
             tail + fill * sums,
             jax.tree.map(within, blocks),
@@ -165,6 +168,7 @@ def preconditioner_of(
             pillars.contrasts[j],
             transforms[j].values,
             tails[j],
+            pillars.split(kept)[0][j],
         )
         found = map_unless_lone(partial(of_shape, kind.basis), shapes)
         factors.append(jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), found))

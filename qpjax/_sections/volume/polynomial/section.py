@@ -29,6 +29,7 @@ from qpjax._sections.volume.polynomial.ports import Hosts
 from qpjax._sections.volume.polynomial.settings import PillarSettings
 
 _VECTORS = 64
+_SAFETY = 0.7
 _CLEAR = 1.08  # the least ratio of the window's start to any wavenumber of the flat stack
 _MOST_GROWTH = 1.6  # of a shape, beyond the plan's largest
 
@@ -45,6 +46,11 @@ class PillarLayers(Pillars, Section):
     @property
     def vectors(self) -> int:
         return _VECTORS
+
+    @property
+    def safety(self) -> float:
+        """Two degrees and a skin gain far more than a factor of two."""
+        return _SAFETY
 
     def _orders(self) -> Orders:
         return orders_in(self.cell, self.hosts.wavenumber.repeat(2)[:, None], self.cell.indices)

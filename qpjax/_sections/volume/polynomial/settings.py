@@ -31,6 +31,7 @@ class PillarSettings:
     layers: tuple[int, ...]  # of each pillar
     is_round: tuple[bool, ...]
     has_ellipses: bool  # that need not be circles
+    has_metal: bool
     stacked: tuple[tuple[int, int], ...]  # pillars of one outline, in layers that are close
     degrees: tuple[int, int, int, int]  # on an ellipse, along both axes of a rectangle, and in height
     skins: int
