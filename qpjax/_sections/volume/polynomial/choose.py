@@ -31,7 +31,7 @@ from qpjax._sections.volume.polynomial.settings import reach_for
 _LEAST_GAP = 1e-3  # of the solver's unit; shapes that are nearer count as touching
 _SAME = 1e-9  # the mismatch of outlines that count as one
 _CLEAR = 1.3  # the window's start, over the largest wavenumber of the flat stack
-_LEAST_SIDE = 4.0  # the phase that a rectangle's side counts for at least, since its corners need degrees too
+_LEAST_SIDE = 3.0  # the phase that a rectangle's side counts for at least, since its corners need degrees too
 _SPARE_SECONDS = 0.3  # that a solve may lose to share its compilation
 _SHARED_GAP, _SHARED_HALF = 0.12, 0.4  # that a shared plan covers at least, if the cell holds one shape
 
@@ -146,7 +146,7 @@ def _plan(brief: Brief, sizes: _Sizes, stacked: tuple[tuple[int, int], ...], rat
     pillars, digits = brief.problems[0][0]._pillars, brief.digits
     is_round = np.array([pillar.rectangle is None for pillar in pillars])
     phases, height = sizes.wavenumbers[..., None] * sizes.halves, (sizes.wavenumbers * sizes.depths).max()
-    sides = phases[:, ~is_round].max(axis=(0, 1), initial=_LEAST_SIDE)
+    sides = phases[:, ~is_round].max(axis=(0, 1), initial=_LEAST_SIDE) - 1  # their products have twice the degree
     phases = [phases[:, is_round].max(initial=0), *sides, min(0.55 * height, 1.5 + 0.38 * height)]
     first, second, third, fourth = (digits + ceil(level(phase, ratio, 1) - 1e-6) for phase in phases)
     low = level(sizes.low, ratio, 2.0)

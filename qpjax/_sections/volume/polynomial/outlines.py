@@ -54,15 +54,8 @@ class Basis:
         if self.is_round:
             harmonics = np.arange(len(counts)).repeat(counts).tolist()
             return np.array([(line, signed) for line, m in enumerate(harmonics) for signed in sorted({m, -m})]).T
-        first, second = np.nonzero(self._shares(0) <= 1.1)
-        return np.array([first, second + counts[0]])
-
-    def _shares(self, fewer: int) -> Float[np.ndarray, "first second"]:
-        """How much of a rectangle's total degree each pair of lines takes. A skin counts as a quarter."""
-        first, second = (
-            np.where(ranks[0] < 0, 0.25, ranks[0] / max(n - fewer, 1)) for ranks, n in zip(self._ranks, self.degrees)
-        )
-        return first[:, None] + second
+        # Every pair: a basis that is cut at a total degree lacks some gradients, and converges far more slowly.
+        return np.indices(counts).reshape(2, -1) + np.array([[0], [counts[0]]])
 
     @cached_property
     def is_in_coarser(self) -> Bool[np.ndarray, " functions"]:
@@ -72,7 +65,7 @@ class Basis:
         first, second = self.factors
         if self.is_round:
             return lines[first] & (abs(second) <= self.degrees[0] - 2)
-        return lines[first] & lines[second] & (self._shares(2)[first, second - self._ranks[0].shape[1]] <= 1.1)
+        return lines[first] & lines[second]
 
     @cached_property
     def parities(self) -> Int[np.ndarray, "2 functions"]:
@@ -93,8 +86,10 @@ class Basis:
         return self.factors.shape[1]
 
 
-def rough_size(degrees: tuple[int, ...], skins: int) -> float:
+def rough_size(is_round: bool, degrees: tuple[int, ...], skins: int) -> float:
     """Return about how many functions a basis has, without making it."""
+    if not is_round:
+        return (degrees[0] + 1 + 2 * skins) * (degrees[1] + 1 + 2 * skins)
     return (degrees[0] + 1) * (degrees[1] + 2) / 2 + skins * (sum(degrees) - 2)
 
 

@@ -50,7 +50,7 @@ class PillarPlan(PillarSettings, RunPlan):
         unknowns, setup, step = 0, 0.0, 40.0 * (orders + 2 * modes) * (layers * heights) ** 2
         held = (10 * orders + 50 * modes) * (layers * heights) ** 2
         for is_round, count in Counter(self.is_round).items():
-            functions = rough_size(self.degrees[:1] * 2 if is_round else self.degrees[1:3], self.skins)
+            functions = rough_size(is_round, self.degrees[:1] * 2 if is_round else self.degrees[1:3], self.skins)
             size = 0.9 * functions * heights  # of a class
             unknowns += count * round(3 * functions * heights)
             setup += count * (

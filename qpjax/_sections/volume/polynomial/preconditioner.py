@@ -122,7 +122,9 @@ def _factored(
         jax.vmap(partial(among, forms))(classes.functions),
         jax.vmap(partial(among, kernels))(classes.heights),
     )
-    return jax.lax.map(of_class, (np.arange(8) % 4, np.arange(8) // 4, (classes.places >= 0) & kept.ravel()[classes.places]))
+    return jax.lax.map(
+        of_class, (np.arange(8) % 4, np.arange(8) // 4, (classes.places >= 0) & kept.ravel()[classes.places])
+    )
 
 
 @program(Effort.MEDIUM)
