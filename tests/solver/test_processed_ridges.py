@@ -9,6 +9,7 @@ from problems import amplitudes, approx, central_difference
 from scipy import special
 
 import qpjax as qp
+from qpjax._sections.ridges import survey
 
 shapes = qp.shapes
 WAVE = qp.PlaneWave(polar_deg=20)
@@ -131,3 +132,19 @@ def test_fins_a_hundred_periods_deep():
     stack = qp.Stack.optical(0.006, 0.55, [1, 3.4], [shapes.lamellar(0.6, period=0.006)])
     solution = qp.solve(stack, qp.PlaneWave(polarization="s"), tol=1e-6, memory_limit=1e9)
     assert solution.reflectance == approx(0.0912229, abs=2e-7)
+
+
+@pytest.mark.long
+def test_a_deep_section_has_the_amplitudes_and_the_field_of_the_series_in_height(monkeypatch):
+    """Light comes at an azimuth onto slanted ridges, at a Wood anomaly of order (-1, 0) in air."""
+    polar, azimuth = np.radians([20, 30])
+    wavelength = np.sin(polar) * np.cos(azimuth) + np.sqrt(1 - (np.sin(polar) * np.sin(azimuth)) ** 2)
+    stack = qp.Stack.optical(1.0, wavelength, [1, 1.4 + 0.01j], [shapes.lamellar(4.5, period=1.0, slant_deg=3)])
+    wave = qp.PlaneWave(polar_rad=polar, azimuth_rad=azimuth, polarization="p")
+    points, solutions = np.random.default_rng(0).uniform((0, 0, 0.3), (1, 1, 4.2), (12, 3)), []
+    for depth in (4.0, np.inf):
+        monkeypatch.setattr(survey, "_DEEP", depth)
+        solutions.append(qp.solve(stack, wave, qp.choose_resolution(stack, wave, tol=1e-4)))
+    assert [one.resolution._plan.runs[0].is_deep for one in solutions] == [True, False]
+    assert amplitudes(solutions[0]) == approx(amplitudes(solutions[1]), abs=2e-4)
+    assert solutions[0].field(points) == approx(solutions[1].field(points), abs=3e-3)
