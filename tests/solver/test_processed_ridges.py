@@ -139,10 +139,10 @@ def test_a_deep_section_has_the_amplitudes_and_the_field_of_the_series_in_height
     """Light comes at an azimuth onto slanted ridges, at a Wood anomaly of order (-1, 0) in air."""
     polar, azimuth = np.radians([20, 30])
     wavelength = np.sin(polar) * np.cos(azimuth) + np.sqrt(1 - (np.sin(polar) * np.sin(azimuth)) ** 2)
-    stack = qp.Stack.optical(1.0, wavelength, [1, 1.4 + 0.01j], [shapes.lamellar(4.5, period=1.0, slant_deg=3)])
+    stack = qp.Stack.optical(1.0, wavelength, [1, 1.4 + 0.01j], [shapes.lamellar(1.5, period=1.0, slant_deg=3)])
     wave = qp.PlaneWave(polar_rad=polar, azimuth_rad=azimuth, polarization="p")
-    points, solutions = np.random.default_rng(0).uniform((0, 0, 0.3), (1, 1, 4.2), (12, 3)), []
-    for depth in (4.0, np.inf):
+    points, solutions = np.random.default_rng(0).uniform((0, 0, 0.3), (1, 1, 1.2), (12, 3)), []
+    for depth in (1.0, np.inf):
         monkeypatch.setattr(survey, "_DEEP", depth)
         solutions.append(qp.solve(stack, wave, qp.choose_resolution(stack, wave, tol=1e-4)))
     assert [one.resolution._plan.runs[0].is_deep for one in solutions] == [True, False]
