@@ -61,7 +61,7 @@ class _Corners(NamedTuple):
 def _corners_of(shapes: Shapes) -> _Corners:
     xp = namespace(shapes)
     chains = {j: chain for j in range(shapes.outlines) if (chain := shapes.corners(j)) is not None}
-    chords = [xp.diff(chain, append=chain[:1] + (shapes.rod(j) is None)) for j, chain in chains.items()]
+    chords = [shapes.chords(j, chain) for j, chain in chains.items()]
     points, chords = (xp.concatenate([np.zeros(0, complex), *parts]) for parts in (chains.values(), chords))
     return _Corners(points, chords, np.repeat(np.array(list(chains), int), [len(chain) for chain in chains.values()]))
 

@@ -56,6 +56,10 @@ class Shapes(NamedTuple):
             return None
         return shape.points[:, 0] / self.period + 1j * (shape.points[:, 1] / self.period)
 
+    def chords(self, outline: int, corners: Points) -> Points:
+        """Return the edges from these corners of an outline. A profile closes a period on, and a polygon on itself."""
+        return namespace(corners).diff(corners, append=corners[:1] + (self.rod(outline) is None))
+
     def circle(self, outline: int) -> tuple[Points, Float[Array, ""]] | None:
         """Return the centre and the radius of a circle."""
         if (rod := self.rod(outline)) is None or rod.circle is None:
@@ -91,6 +95,14 @@ def from_segment(offset: Points, chord: Points) -> tuple[Float[Array, "..."], Fl
 def nearest_images(offset: Points) -> Points:
     """Return the whole periods, on a new last axis, that may bring the middles of two segments together."""
     return namespace(offset).round(offset.real)[..., None] + _IMAGES
+
+
+def crossings_above(points: Points, starts: Points, chords: Points) -> Int[Array, "... segments"]:
+    """Return how many images of each segment pass over each point, with -1 for one that runs to the left."""
+    offset = points[..., None] - starts
+    offset = offset[..., None] - nearest_images(offset - chords / 2)
+    direction = 1 * (offset.real < chords.real[:, None]) - 1 * (offset.real < 0)
+    return (direction * (direction * cross(chords[:, None], offset) < 0)).sum(axis=-1)
 
 
 class Segments(NamedTuple):
@@ -197,9 +209,7 @@ def _are_in_order(shapes: Shapes) -> Bool[Array, "outlines outlines"]:
     outlines, relations = _checked(shapes)
     starts, chords, _, owners, _, _ = segments_of(shapes, outlines)
     points = starts[np.searchsorted(owners, np.arange(len(outlines)))] + _ASIDE
-    offset = (points[:, None] - starts)[..., None] - nearest_images(points[:, None] - starts - chords / 2)
-    direction = 1 * (offset.real < chords.real[:, None]) - (offset.real < 0)
-    crossings = (direction * (direction * cross(chords[:, None], offset) < 0)).sum(axis=-1)
+    crossings = crossings_above(points, starts, chords)
     windings = abs(crossings @ (owners[:, None] == np.arange(len(outlines))).astype(int))
     return (windings == relations) | (relations < 0) | np.eye(len(outlines), dtype=bool)
 

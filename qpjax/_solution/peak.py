@@ -17,7 +17,7 @@ from qpjax._numerics import fourier
 from qpjax._numerics.trees import constant, is_traced, namespace, to_numpy
 from qpjax._problem.arrays import as_count, as_real
 from qpjax._problem.corners import has_only_ey
-from qpjax._problem.outlines import Points, Shapes, area, cross, nearest_images
+from qpjax._problem.outlines import Points, area, crossings_above
 from qpjax._problem.parts import face_extents
 from qpjax._problem.rules import checked, each, enforce
 from qpjax._problem.stack import Stack
@@ -46,10 +46,6 @@ def _height(stack: Stack, face: int, points: Float[Array, "... 3"]) -> Float[Arr
     return mean[face] + fourier.sample(orders, coefficients[face], shares[..., 0], shares[..., 1])
 
 
-def _chords(shapes: Shapes, outline: int, corners: Points) -> Points:
-    return namespace(corners).diff(corners, append=corners[:1] + (shapes.rod(outline) is None))
-
-
 def _is_under(stack: Stack, outline: int, points: Float[Array, "... 3"]) -> Bool[Array, "..."]:
     """Return whether points lie under a face, or inside a rod."""
     shapes = stack._shapes
@@ -59,10 +55,7 @@ def _is_under(stack: Stack, outline: int, points: Float[Array, "... 3"]) -> Bool
     if circle := shapes.circle(outline):
         return abs((offsets := places - circle[0]) - offsets.real.round()) < circle[1]
     corners = cast(Points, shapes.corners(outline))
-    offsets, chords = places[..., None] - corners, _chords(shapes, outline, corners)
-    offsets = offsets[..., None] - nearest_images(offsets - chords / 2)
-    direction = 1 * (offsets.real < chords.real[:, None]) - 1 * (offsets.real < 0)
-    return (direction * (direction * cross(chords[:, None], offsets) < 0)).sum(axis=(-2, -1)) != 0
+    return crossings_above(places, corners, shapes.chords(outline, corners)).sum(axis=-1) != 0
 
 
 def _face_part(stack: Stack, outline: int, is_under: bool) -> _Part:
@@ -81,7 +74,7 @@ def _face_part(stack: Stack, outline: int, is_under: bool) -> _Part:
             places = circle[0] + (circle[1] - inward * _INSET) * xp.exp(2j * np.pi * shares[..., 0])
         else:
             corners = cast(Points, shapes.corners(outline))
-            way, chords = shares[..., 0] % 1 * len(corners), _chords(shapes, outline, corners)
+            way, chords = shares[..., 0] % 1 * len(corners), shapes.chords(outline, corners)
             edge = xp.minimum(way.astype(int), len(corners) - 1)
             left = xp.sign(area(corners)) if shapes.rod(outline) else -1
             starts, chords = xp.asarray(corners)[edge], xp.asarray(chords)[edge]
@@ -92,7 +85,7 @@ def _face_part(stack: Stack, outline: int, is_under: bool) -> _Part:
     circle, corners = shapes.circle(outline), shapes.corners(outline)
     if circle is None and corners is None:
         return _Part(on_surface, namespace(sizes).append(sizes, 0), (is_wide, is_long, False))
-    way = 2 * np.pi * circle[1] if circle else len(corners) * abs(_chords(shapes, outline, corners)).max()  # type: ignore[arg-type]
+    way = 2 * np.pi * circle[1] if circle else len(corners) * abs(shapes.chords(outline, corners)).max()  # type: ignore[arg-type]
     return _Part(on_outline, namespace(way, sizes).array([way * shapes.period, sizes[1], 0]), (True, is_long, False))
 
 
