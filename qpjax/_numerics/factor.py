@@ -61,20 +61,21 @@ def inverted(matrices: Complex[Array, "... size size"]) -> Complex[Array, "... s
 class Factored(NamedTuple):
     """A square matrix, ready for solves: its LU, or its inverse if it is tiny."""
 
-    entries: Complex[Array, "size size"]
+    entries: Complex[Array, "size size"]  # The LU is transposed, as LAPACK reads it, or each solve would copy it.
     permutation: Int[Array, " size"] | None
 
     def solve(self, rhs: Complex[Array, "size cols"]) -> Complex[Array, "size cols"]:
         if self.permutation is None:
             return (self.entries[:, :, None] * rhs).sum(axis=1)
         permuted = rhs.at[self.permutation].get(unique_indices=True, mode="promise_in_bounds")
-        return _triangular_solve(self.entries, _triangular_solve(self.entries, permuted, lower=True))
+        return _triangular_solve(self.entries.T, _triangular_solve(self.entries.T, permuted, lower=True))
 
 
 def factored(matrix: Complex[Array, "size size"]) -> Factored:
     if len(matrix) <= TINY:
         return Factored(invert(matrix), None)
-    return Factored(*sequential_vmap(lambda a: jax.lax.linalg.lu(a)[::2])(matrix))
+    entries, permutation = sequential_vmap(lambda a: jax.lax.linalg.lu(a)[::2])(matrix)
+    return Factored(entries.T, permutation)
 
 
 def solve(matrix: Complex[Array, "size size"], rhs: Complex[Array, "size cols"]) -> Complex[Array, "size cols"]:

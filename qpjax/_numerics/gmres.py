@@ -15,6 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from qpjax._numerics.linalg import scaled
+
 Vector = Complex[Array, " size"]
 
 # (x, drive) gives A x - drive b, and anything else that is linear in x and in the drive.
@@ -40,6 +42,7 @@ class _Arnoldi(NamedTuple):
 
     size: Int[Array, ""]
     basis: Complex[Array, "vectors size"]
+    last: Vector  # of the basis, or at first x. To read it from the basis, XLA would copy all of that in each step.
     triangle: Complex[Array, "vectors vectors"]  # transposed
     null: Complex[Array, " vectors"]  # annuls all columns but the first. The least residual is the first / |null|.
     outputs: PyTree
@@ -49,9 +52,9 @@ def _norm(x: Vector) -> Float[Array, ""]:
     return jnp.sqrt((x.real**2 + x.imag**2).sum())
 
 
-def _extend(residual: Residual, x: Vector, state: _Arnoldi) -> _Arnoldi:
+def _extend(residual: Residual, state: _Arnoldi) -> _Arnoldi:
     j, basis = state.size, state.basis
-    w, outputs = residual(jnp.where(j == 0, x, basis[jnp.maximum(j - 1, 0)]), jnp.where(j == 0, 1.0, 0.0))
+    w, outputs = residual(state.last, jnp.where(j == 0, 1.0, 0.0))
 
     def orthogonalise(block: Int[Array, ""], carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         w, column = carry
@@ -62,9 +65,11 @@ def _extend(residual: Residual, x: Vector, state: _Arnoldi) -> _Arnoldi:
 
     w, column = jax.lax.fori_loop(0, (j + _BLOCK - 1) // _BLOCK, orthogonalise, (w, jnp.zeros_like(state.null)))
     length, here = _norm(w) + _TINY, np.arange(len(column)) == j
+    w = scaled(w, 1 / length)
     return _Arnoldi(
         j + 1,
-        jax.lax.dynamic_update_index_in_dim(basis, w / length, j, 0),
+        jax.lax.dynamic_update_index_in_dim(basis, w, j, 0),
+        w,
         jax.lax.dynamic_update_index_in_dim(state.triangle, jnp.where(here, length, column), j, 0),
         jnp.where(here, jnp.where(j == 0, 1, -(state.null * column).sum() / length), state.null),
         jax.tree.map(partial(jnp.where, j == 0), outputs, state.outputs),
@@ -104,9 +109,9 @@ def gmres(residual: Residual, guess: Vector, tol: Float[Array, ""], vectors: int
             is_short = first > 0.9 * target * _norm(state.null)  # with a margin, so that the true residual passes
             return (state.size == 0) | (restarts & is_short & (state.size < vectors))
 
-        null = jnp.zeros(vectors, complex)
-        start = _Arnoldi(jnp.zeros((), int), basis, jnp.zeros((vectors, vectors), complex), null, outputs)
-        state = jax.lax.while_loop(goes_on, partial(_extend, residual, before.x), start)
+        triangle = jnp.zeros((vectors, vectors), complex)
+        start = _Arnoldi(jnp.zeros((), int), basis, before.x, triangle, triangle[0], outputs)
+        state = jax.lax.while_loop(goes_on, partial(_extend, residual), start)
         x, steps = _improved(before.x, state), before.steps + state.size - 1
         norm = state.triangle[0, 0].real
         after = Outcome(x, state.outputs, norm, steps, jnp.where(cycles == 0, norm, before.first))

@@ -4,6 +4,7 @@ A solve is a few *stages*, each a `program`, with no JAX operation between them.
 `compiled_ahead` is first run on shapes alone, so that each stage compiles in a thread while the next is traced.
 """
 
+import os
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -37,7 +38,9 @@ class Effort(IntEnum):
 @cache
 def _options(effort: Effort) -> dict[str, Any]:
     """Return the compiler's options. The older emitters compile in half the time, but not every XLA has them."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if effort == Effort.LOW else {}
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+    if effort == Effort.LOW:
+        options |= {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
     try:
         jax.jit(lambda: None).lower().compile({"xla_cpu_use_fusion_emitters": False})
     except jax.errors.JaxRuntimeError:

@@ -6,7 +6,7 @@ SciPy's takes one function and one tolerance, and tells of a miss by a warning, 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Complex, Float, Int
 
 Points = Complex[np.ndarray, " points"]

@@ -100,7 +100,10 @@ class Preconditioner(Protocol):
 class Operator(ABC):
     """A run's equations. It is a pytree. The coarser one has the same shapes, so it compiles nothing."""
 
-    effort: ClassVar[Effort]  # that its iteration repays
+    @property
+    def effort(self) -> Effort:
+        """That its iteration repays."""
+        return Effort.FULL
 
     @property
     @abstractmethod

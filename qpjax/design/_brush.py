@@ -1,8 +1,8 @@
 """Binary patterns that a round brush can paint, and whose gaps it can paint too. All of this is concrete."""
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy import ndimage
 
 from qpjax._numerics.trees import is_traced
 from qpjax._problem.arrays import Numbers, as_count
@@ -10,14 +10,12 @@ from qpjax._problem.pillar import Pattern
 
 Mask = Bool[np.ndarray, "first second"]
 
-_PLUS = ndimage.generate_binary_structure(2, 1)
-
 
 def _brush(size: int, shape: tuple[int, ...]) -> Int[np.ndarray, "pixels 2"]:
     """Return the pixels of a disc that is `size` across, without any that stands out alone."""
     centres = np.arange(size) - (size - 1) / 2
     disc = centres[:, None] ** 2 + centres**2 < size**2 / 4
-    return np.unique(np.argwhere(ndimage.binary_opening(disc, _PLUS) if size > 2 else disc) % shape, axis=0)
+    return np.unique(np.argwhere(scipy.ndimage.binary_opening(disc) if size > 2 else disc) % shape, axis=0)
 
 
 def _dilated(mask: Mask, brush: Int[np.ndarray, "pixels 2"]) -> Mask:

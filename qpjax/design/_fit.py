@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, PyTree
-from scipy.optimize import least_squares
 
 from qpjax._accuracy.progress import Progress
 from qpjax._numerics.trees import Leaves, inexact, select, substitute
@@ -142,7 +142,7 @@ class _Fitter:
             return found.residuals
 
         bounds = self._variables.lower[free], self._variables.upper[free]
-        outcome = least_squares(
+        outcome = scipy.optimize.least_squares(
             residuals,
             start.x[free],
             lambda y: trial(y).jacobian[:, free],

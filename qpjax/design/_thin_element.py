@@ -8,8 +8,8 @@ from typing import NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, PyTree
-from scipy.optimize import Bounds, minimize
 
 from qpjax._accuracy.progress import Progress
 from qpjax._numerics import fourier
@@ -143,7 +143,9 @@ def _descent(
             least, best = float(value), x.copy()
         return value, gradient
 
-    box = Bounds(variables.lower, variables.upper)
+    box = scipy.optimize.Bounds(variables.lower, variables.upper)
     for stiffness in stiffnesses:
-        x = minimize(noted, x, (stiffness,), jac=True, method="L-BFGS-B", bounds=box, options={"maxiter": steps}).x
+        x = scipy.optimize.minimize(
+            noted, x, (stiffness,), jac=True, method="L-BFGS-B", bounds=box, options={"maxiter": steps}
+        ).x
     return least, best

@@ -126,7 +126,7 @@ def panel_plan(brief: Brief) -> PanelPlan | None:
     digits = max(min(brief.digits + lost, _MOST_GRADED), brief.digits)
     demand = Demand(survey, grouping, digits, linking_rate(wavenumber, room, digits), brief.memory_limit)
     counts = sorted({max(ceil(digits * share), least) for share, least in ((1, 5), (1.4, 7), (1.7, 9), (2, 12))})
-    nodes, panels = _fewest_nodes(demand, [n for n in counts[:: 1 + is_shared] if n <= 18] or [18], is_shared)
+    nodes, panels = _fewest_nodes(demand, [n for n in counts if n <= 18] or [18], is_shared)
     plan = PanelPlan(
         graph=survey.graph,
         groups=grouping.sections,

@@ -129,4 +129,6 @@ def by_region(mesh: PanelMesh, batch: Batch, arriving: Amplitudes) -> Complex[Ar
 
 
 def _applied(matrix: Complex[Array, "regions rows a b"], vectors: Complex[Array, "kinds regions a b"]) -> Array:
-    return jnp.einsum("rtab,krab->krt", matrix, vectors)
+    """In this order of the factors, XLA does not transpose the matrix."""
+    columns = vectors.reshape(*vectors.shape[:2], -1).transpose(1, 2, 0)
+    return (matrix.reshape(*matrix.shape[:2], -1) @ columns).transpose(2, 0, 1)

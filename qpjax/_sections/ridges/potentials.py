@@ -19,6 +19,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from qpjax._numerics.linalg import scaled
+from qpjax._numerics.series import legendre_values
 from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
 from qpjax._orders.rayleigh import orders_in
@@ -27,7 +28,7 @@ from qpjax._sections.ridges.deep import deep_times
 from qpjax._sections.ridges.geometry import Panels
 from qpjax._sections.ridges.green import Region, ShortTimes, long_times, short_times
 from qpjax._sections.ridges.near import NearRule, Targets, near_rule, offsets_from
-from qpjax._sections.ridges.rules import FEWER, PanelRules, legendre_basis
+from qpjax._sections.ridges.rules import FEWER, PanelRules
 from qpjax._sections.ridges.settings import PanelSettings, Slice
 
 UP_AND_DOWN = np.array([1.0, -1.0])
@@ -95,7 +96,9 @@ def _integrals(
 
     def with_near(total: Array, near: NearRule, kernels: Complex[Array, "2 pairs nodes"]) -> Array:
         graded = scaled(kernels, near.weights)
-        graded = jnp.einsum("ckjq,njq->ckjn", jnp.stack([graded.real, graded.imag]), legendre_basis(near.t, count))
+        graded = jnp.einsum(
+            "ckjq,njq->ckjn", jnp.stack([graded.real, graded.imag]), legendre_values(2 * near.t - 1, count)
+        )
         graded = jax.lax.complex(*(graded @ rules.fit)) * cis(cell.bloch[0] * near.turns)
         return total.at[:, near.target, near.panel].add(
             jnp.pad(graded, [(0, 0), (0, 0), (0, len(rules.sources) - count)])

@@ -3,9 +3,8 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from numpy.polynomial import legendre
 
 FEWER = 2  # nodes on a panel in the coarser solve
@@ -36,13 +35,6 @@ def gauss(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " 
     """Return the nodes and weights on [0, 1]."""
     nodes, weights = legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
-
-
-def legendre_basis(t: Float[Array, "..."], count: int) -> Float[Array, "count ..."]:
-    terms = [jnp.ones_like(t), 2 * t - 1]
-    for j in range(1, count - 1):
-        terms.append((2 * j + 1) / (j + 1) * terms[1] * terms[j] - j / (j + 1) * terms[j - 1])
-    return jnp.stack(terms[:count])
 
 
 def _padded_gauss(count: int, unused: int) -> Float[np.ndarray, "2 count"]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -151,7 +150,11 @@ class PanelOperator(Operator):
     potentials: list[Potentials]
     kept: Bool[Array | np.ndarray, "slices orders"]
     bounces: Complex[Array, "slices orders size size"] | None
-    effort: ClassVar[Effort] = Effort.MEDIUM
+
+    @property
+    def effort(self) -> Effort:
+        """Nearly all of the work is in libraries."""
+        return Effort.LOW if self.ridges.settings.is_shared else Effort.MEDIUM
 
     @property
     def section(self) -> Ridges:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qpjax._numerics.levels import level
+from qpjax._numerics.programs import Effort
 from qpjax._problem.stack import Stack
 from qpjax._sections.interface import Work
 from qpjax._sections.layout import Layout
@@ -219,7 +220,8 @@ def smooth_plan(brief: Brief) -> SmoothPlan | None:
     """Return a plan for the curved faces that no other kind has taken.
 
     Each plan is compiled, which takes longer than a small solve. So a shared plan is rounded up to the most widely
-    spaced levels that cost little more than it does.
+    spaced levels that cost little more than it does. If one is that quick even without XLA's optimiser, which doubles
+    the first wait, it does without.
     """
     is_left = np.array(brief.problems[0][0]._faces.is_curved) & ~brief.layout.is_curved
     if not is_left.any():
@@ -228,5 +230,6 @@ def smooth_plan(brief: Brief) -> SmoothPlan | None:
     if not brief.is_shared:
         return plan
     plan = replace(plan, is_shared=True)
-    wider, most = (_rounded(plan, *spacing) for spacing in _SPACINGS), 1.2 * _seconds(plan, brief.work) + _SPARE_SECONDS
+    most, efforts = 1.2 * _seconds(plan, brief.work) + _SPARE_SECONDS, (Effort.LOW, Effort.MEDIUM)
+    wider = (replace(_rounded(plan, *spacing), effort=effort) for effort in efforts for spacing in _SPACINGS)
     return next((one for one in wider if _seconds(one, brief.work) < most), plan)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qpjax._numerics.programs import Effort
 from qpjax._sections.interface import Cost
 from qpjax._sections.smooth.rules import Pairing, pairings_in, stencil_radius
 from qpjax._sections.smooth.settings import Coupling, Settings
 
 _COMPLEX = 16  # bytes
+_UNOPTIMISED = 2.5  # the factor on the time, at the lowest effort
 _COMPILING = 3.0  # seconds, for sound without the block LU
 
 
@@ -92,10 +94,11 @@ def _bytes(settings: Settings, work: Workload, faces: int, radius: float) -> flo
 def cost_of(settings: Settings, work: Workload, digits: float) -> Cost:
     """Return the cost, if GMRES must gain so many `digits`."""
     kept, can_stream = _bytes(settings, work, work.curved, settings.factored), work.curved > 1 and work.excitations == 1
+    slowdown = _UNOPTIMISED if settings.effort == Effort.LOW else 1
     return Cost(
         unknowns=work.curved * unknowns_per_face(settings, work, settings.modes),
-        seconds=seconds_for(settings, work, digits),
+        seconds=seconds_for(settings, work, digits) * slowdown,
         bytes=kept,
-        compiling=_COMPILING * (work.parts**0.4 + 0.7 * bool(settings.factored)),
+        compiling=_COMPILING * (work.parts**0.4 + 0.7 * bool(settings.factored)) / slowdown**0.5,
         streamed_bytes=_bytes(settings, work, 1, settings.modes) if can_stream else np.inf,
     )

@@ -74,7 +74,7 @@ def shifted(geometry: Geometry, shift: Float[ArrayLike, "2"]) -> tuple[Side, Com
     return geometry.sides._replace(face=face._replace(coefficients=face.coefficients * harmonics)), modes
 
 
-@program(Effort.MEDIUM)
+@program(lambda geometry, _: min(geometry.cell.settings.effort, Effort.MEDIUM))
 def potentials_for(geometry: Geometry, rules: Rules) -> tuple[Potentials, Complex[Array, " modes"]]:
     """Return the last two fields of `Equations`."""
     sides, phases = shifted(geometry, rules.shift)

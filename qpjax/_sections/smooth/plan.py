@@ -5,6 +5,7 @@ from math import log10
 from operator import attrgetter
 from typing import Self
 
+from qpjax._numerics.programs import Effort
 from qpjax._orders.modes import Modes
 from qpjax._problem.stack import Stack
 from qpjax._sections.interface import MOST_DIGITS, Cost, RunPlan, Work
@@ -40,7 +41,8 @@ class SmoothPlan(Scales, RunPlan):
         return cost_of(settings_of(self), workload, -log10(self.residual))
 
     def refined(self) -> Self:
-        return replace(self, digits=min(self.digits + 1, MOST_DIGITS), modes=max(1.12 * self.modes, self.modes + 1.5))
+        digits, modes = min(self.digits + 1, MOST_DIGITS), max(1.12 * self.modes, self.modes + 1.5)
+        return replace(self, digits=digits, modes=modes, effort=max(self.effort, Effort.MEDIUM))
 
     def refined_for_field(self, shortfall: Shortfall) -> Self:
         """The modes grow as the field asks, and the rest gains one digit."""

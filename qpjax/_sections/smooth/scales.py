@@ -10,6 +10,7 @@ from math import asinh, ceil, hypot, inf, log, log10, pi, sqrt
 
 import numpy as np
 
+from qpjax._numerics.programs import Effort
 from qpjax._orders.modes import Order, nominal_lattice
 from qpjax._sections.smooth.cost import Workload, seconds_for, steps_for, unknowns_per_face
 from qpjax._sections.smooth.geometry import LEAST_HALF
@@ -42,6 +43,7 @@ class Scales:
     half: float = 0.0  # half the thickness of the deepest slab
     peak: float = 0.0  # the narrowest that the polar rule meets
     is_shared: bool = False  # whether the numbers were rounded up, so that many problems share a compilation
+    effort: Effort = Effort.FULL
 
 
 def fft_size(least: float) -> int:
@@ -154,6 +156,7 @@ def _discretisation(plan: Scales) -> Settings:
             reach=min(max(0.3 * digits - 1.6, 0.8), 1.7),  # further out, the samples magnify rounding less
         ),
         polar=polar if has_polar else None,
+        effort=plan.effort,
     )
 
 

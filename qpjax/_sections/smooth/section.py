@@ -1,7 +1,6 @@
 """Smooth faces as the solver sees them: a `Section`, and its `Operator`."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +112,10 @@ class SmoothFaces(Geometry, Section):
 class SmoothOperator(Equations, Operator):
     geometry: SmoothFaces
     kept: Bool[Array | np.ndarray, " modes"]
-    effort: ClassVar[Effort] = Effort.FULL
+
+    @property
+    def effort(self) -> Effort:
+        return self.geometry.cell.settings.effort
 
     @property
     def section(self) -> SmoothFaces:

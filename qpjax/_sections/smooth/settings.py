@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
+from qpjax._numerics.programs import Effort
 from qpjax._orders.modes import Modes, Order
 
 CLEAR_STEPS = 3  # faces with this many grid steps of clear height between them couple as APART, whatever was planned
@@ -60,6 +61,7 @@ class Settings:
     polar: PolarRule | None = None
     factored: float = 0.0  # radius of the modes whose block LU is the preconditioner; the rest see a flat stack
     vectors: int = 0  # in the basis of GMRES
+    effort: Effort = Effort.FULL
 
     @property
     def orders(self) -> Modes:

@@ -127,7 +127,7 @@ def by_offset_of(
 
 def packed(weights_of: Callable[[Int[Array, ""]], Weights], sides: int) -> Packed:
     """Return the weights of all sides, which are made one side at a time."""
-    weights_of = jax.jit(jax.checkpoint(weights_of))  # under jit, so that it is traced once
+    weights_of = jax.jit(weights_of)  # so that it is traced once
     rows, cols, _, first, second = weights_of.eval_shape(jnp.zeros((), int)).shape
 
     def add(total: Array, side: Int[Array, ""]) -> tuple[Array, None]:

@@ -16,6 +16,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Int
 from numpy.polynomial import legendre
 
+from qpjax._numerics.series import legendre_values
 from qpjax._numerics.trees import pick
 from qpjax._numerics.trigonometry import cis
 from qpjax._problem.edges import WALL
@@ -27,7 +28,7 @@ from qpjax._sections.ridges.green import Region, ShortTimes, long_times, short_t
 from qpjax._sections.ridges.mesh import directions_of
 from qpjax._sections.ridges.near import Targets, near_rule, offsets_from
 from qpjax._sections.ridges.potentials import arriving_waves
-from qpjax._sections.ridges.rules import gauss, legendre_basis
+from qpjax._sections.ridges.rules import gauss
 
 Jets = Complex[Array, "3 kinds points"]  # the value, and its derivatives by x and by z
 Series = Complex[Array, "3 kinds panels terms"]  # Legendre's, of u, of its derivative by t, and of the flux
@@ -112,7 +113,7 @@ def region_field(
     def short_part(point: Points) -> Complex[Array, "3 kinds"]:
         target = Targets(point[None], jnp.zeros(1, complex), np.array([-1]), np.zeros(1))
         near = near_rule(panels, signs != 0, target, short.radius, pairs, np.array(gauss(settings.rule + _MORE_NODES)))
-        basis = legendre_basis(near.t, terms) * near.weights
+        basis = legendre_values(2 * near.t - 1, terms) * near.weights
         graded = (series[:, :, near.panel, :, None] * basis.swapaxes(0, 1)).sum(axis=-2)
         plain = _short_jets(short, point - sources.reshape(offsets.shape), normals, densities * ~near.is_near.T)
         return plain + _short_jets(short, near.offsets, near.normals, graded * cis(cell.bloch[0] * near.turns))
@@ -132,7 +133,7 @@ def region_field(
         near = near_rule(
             panels, signs != 0, target, jnp.array(np.inf), pairs, np.array(gauss(2 * settings.rule)), times.width
         )
-        basis = legendre_basis(near.t, terms) * near.weights
+        basis = legendre_values(2 * near.t - 1, terms) * near.weights
         graded = (series[:, :, near.panel, :, None] * basis.swapaxes(0, 1)).sum(axis=-2) * cis(
             cell.bloch[0] * near.turns
         )

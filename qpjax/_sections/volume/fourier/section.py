@@ -1,7 +1,7 @@
 """Patterned layers on Fourier modes, as the solver sees them: a `Section`, and its `Operator`."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -129,7 +129,6 @@ def layers_of(section: FourierLayers, variant: Variant) -> Layers:
 class FourierOperator(Operator):
     patterned: FourierLayers
     layers: Layers
-    effort: ClassVar[Effort] = Effort.FULL
 
     @property
     def section(self) -> FourierLayers:

@@ -5,9 +5,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 from numpy.polynomial import legendre
-from scipy.fft import next_fast_len
 
 from qpjax._orders.modes import Modes
 
@@ -42,7 +42,9 @@ class FourierSettings:
     @property
     def counts(self) -> tuple[int, int]:
         """Four points for each mode of the radius leave no aliasing."""
-        first, second = (next_fast_len(4 * int(last) + 1, real=True) for last in abs(self.modes.indices).max(axis=0))
+        first, second = (
+            scipy.fft.next_fast_len(4 * int(last) + 1, real=True) for last in abs(self.modes.indices).max(axis=0)
+        )
         return first, second
 
 

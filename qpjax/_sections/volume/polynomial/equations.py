@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil
-from typing import ClassVar, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,10 @@ class PillarOperator(Operator):
     tails: list[Float[Array, "shapes 5 nodes functions functions"]]
     summed: Blocks | None = None  # for each order
     waves: list[Complex[Array, "orders shapes functions"]] = field(default_factory=list)
-    effort: ClassVar[Effort] = Effort.MEDIUM
+
+    @property
+    def effort(self) -> Effort:
+        return Effort.MEDIUM
 
     @property
     def section(self) -> Section:

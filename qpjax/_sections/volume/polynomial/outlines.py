@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from numpy.polynomial import legendre
-from scipy import special
 
 from qpjax._numerics.series import chebyshev_basis, chebyshev_fit, chebyshev_nodes, legendre_values
 from qpjax._numerics.trees import namespace
@@ -177,6 +177,6 @@ def _zernike_series(basis: Basis) -> Float[np.ndarray, "terms lines"]:
     count, (lines, harmonics) = len(basis.lines), basis.factors
     r, n, values = chebyshev_nodes(count)[:, None], np.arange(count), np.zeros(basis.lines.shape)
     for line, m in zip(lines, abs(harmonics)):
-        polynomials = r**m * special.eval_jacobi(np.maximum(n - m, 0) // 2, 0, m, 2 * r**2 - 1)
+        polynomials = r**m * scipy.special.eval_jacobi(np.maximum(n - m, 0) // 2, 0, m, 2 * r**2 - 1)
         values[:, line] = polynomials * np.sqrt((n + 1) / np.pi) @ basis.lines[:, line]
     return chebyshev_fit(count) @ values

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Complex, Float
 from numpy.polynomial import chebyshev, legendre
-from scipy import special
 
 from qpjax._numerics.linalg import real_matmul
 from qpjax._numerics.series import chebyshev_basis, chebyshev_fit, chebyshev_nodes
@@ -81,7 +81,7 @@ def _bessels(
     """Return the transforms of the lines, or their partners of the second kind. On the disc they are times sqrt(u)."""
     n = np.arange(len(basis.lines))
     order, scale = (n + 1, 2 * np.sqrt(np.pi * (n + 1))) if basis.is_round else (n + 0.5, np.sqrt(np.pi * (2 * n + 1)))
-    values = (special.jv if is_regular else special.yv)(order, u[:, None]) / np.sqrt(u)[:, None]
+    values = (scipy.special.jv if is_regular else scipy.special.yv)(order, u[:, None]) / np.sqrt(u)[:, None]
     return values * scale * (-1.0) ** (n // 2) @ basis.lines
 
 
@@ -104,7 +104,7 @@ def tail_rule(basis: Basis, least: float, most: float, count: int) -> TailRule:
 
     is_far = u > edge - 34
     regular, other = _bessels(basis, u, True), _bessels(basis, u[is_far], False)
-    fade = (is_far * special.erfc((edge - 17 - u) / 4.5) / 4)[:, None, None]
+    fade = (is_far * scipy.special.erfc((edge - 17 - u) / 4.5) / 4)[:, None, None]
     products = (1 - fade) * regular[:, :, None] * regular[:, None]
     products[is_far] += fade[is_far] * other[:, :, None] * other[:, None]
     products *= weights[:, None, None]
