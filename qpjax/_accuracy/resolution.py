@@ -65,7 +65,10 @@ class Resolution:
         return self._plan.cost().unknowns
 
     def refined(self) -> "Resolution":
-        """Return the next resolution up: about one more digit. A stack of flat interfaces has only one."""
+        """Return the next resolution up: about one more digit, but a sixth of one for a pattern.
+
+        A stack of flat interfaces has only one.
+        """
         return replace(self, _plan=self._plan.refined())
 
     def _note(self, estimate: ArrayLike, most: ArrayLike = float("inf")) -> None:
@@ -77,7 +80,7 @@ class Resolution:
         parts = [
             f"modes={self.modes}",
             *(run.describe() for run in runs),
-            *[f"digits={self._plan.digits}"] * bool(runs),
+            *[f"digits={self._plan.digits:.2g}"] * bool(runs),
         ]
         return f"Resolution({', '.join(parts)})"
 

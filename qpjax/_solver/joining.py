@@ -27,6 +27,7 @@ from qpjax._sections.model import Model
 
 Excitation = Complex[Array, "*batch ports parts modes"]  # what each port sends: u, or for light H
 
+_MANY_MODES = 600  # which repay XLA's optimiser
 _ONE_ROUNDING = 2e-8  # beta / k, one rounding of k away from an anomaly
 
 
@@ -117,7 +118,7 @@ def _between(near: Condition, far: Condition) -> tuple[Matrix, Matrix]:
     return matmul(h, wave), matmul(g, wave) * SIDES[:, None, None, None, None]
 
 
-@program(Effort.LOW)
+@program(lambda model, _: Effort.LOW if model.cell.modes.rough_count < _MANY_MODES else Effort.MEDIUM)
 def spans_of(model: Model, rounding: Float[ArrayLike, ""]) -> Spans:
     """Return the spans. Solving again with a few units of `rounding` shows what that grows to."""
     layout, physics, plane = model.layout, model.layout.physics, model.plane

@@ -32,7 +32,7 @@ class Plan:
     layers: int
     work: Work
     runs: tuple[RunPlan, ...] = ()
-    digits: int = MOST_DIGITS
+    digits: float = MOST_DIGITS
     channels: int = 1  # orders that may be open in an incoherent layer
 
     @property
@@ -84,7 +84,8 @@ class Plan:
     def refined(self) -> "Plan":
         if not self.runs:
             return self  # flat faces have nothing to refine
-        return replace(self, runs=tuple(run.refined() for run in self.runs), digits=min(self.digits + 1, MOST_DIGITS))
+        runs = tuple(run.refined() for run in self.runs)
+        return replace(self, runs=runs, digits=min(self.digits + self.gain, MOST_DIGITS))
 
     def for_excitations(self, count: int) -> "Plan":
         runs = tuple(run.for_excitations(count) for run in self.runs)

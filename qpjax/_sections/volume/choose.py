@@ -15,6 +15,7 @@ from qpjax._sections.volume.polynomial.choose import pillar_plan
 
 _MOST_DIGITS = 6
 _FOURIER_TOLERANCE = 3e-3  # below which polynomials are taken wherever they serve, whatever they cost
+_REFINED = 4  # the time of the Fourier plan that meets a tolerance, over that of the first
 
 
 def coupled_orders(stack: Stack) -> Int[np.ndarray, "orders 2"]:
@@ -35,6 +36,6 @@ def volume_plan(brief: Brief) -> RunPlan | None:
     if brief.tol < _FOURIER_TOLERANCE or (seconds := plan.cost(brief.work).seconds) < 1:
         return plan
     with contextlib.suppress(AccuracyError):
-        if (other := fourier_plan(brief)).refined().refined().cost(brief.work).seconds < seconds:
+        if (other := fourier_plan(brief)).cost(brief.work).seconds * _REFINED < seconds:
             return other
     return plan

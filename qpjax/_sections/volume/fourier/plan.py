@@ -20,13 +20,14 @@ from qpjax._sections.volume.fourier.section import FourierLayers, fourier_layers
 from qpjax._sections.volume.fourier.settings import FourierSettings, Outlines
 from qpjax._sections.volume.lids import foreign_gap
 
-_GROWTH = 1.35  # of the radius in one refinement,
-_GAIN = 0.2  # which gains about so many digits
+_GROWTH = 1.2  # of the radius in one refinement,
+_GAIN = 2 * log10(_GROWTH)  # digits, since the error falls about as the square of the radius
 _FLOPS = 2.5e10  # a second, in large products
-_STEP = 2.5e-8  # seconds in a step, for each value on the grid
+_STEP = 5e-8  # seconds in a step, for each value on the grid
 _PANEL = 5.0  # the phase that the highest coefficient gains along a panel
 _MOST_FACTORED = 700
 _MOST_RINGS = 12
+_WIDEST_SECTOR = 2.3  # the angle between two permittivities, up to which GMRES copes
 _LEAST_TOLERANCES = {False: 2e-4, True: 5e-3}  # without a metal, and with one
 
 
@@ -35,10 +36,11 @@ class FourierPlan(RunPlan):
     modes: Modes
     patterned: tuple[int, ...]
     drawn: tuple["_Drawn | None", ...]  # none for a layer of pixels
-    levels: int
+    levels: float  # polynomials in height, before they are rounded up
     is_tapered: bool
     trapped: float  # about how many modes travel in the densest medium
     difficulty: float  # the steps of GMRES that gain a digit, if those modes are factored
+    is_indefinite: bool  # as in a good metal, where GMRES stalls unless every mode is factored
     tol: float
     excitations: int = 1
     gain: ClassVar[float] = _GAIN
@@ -53,28 +55,24 @@ class FourierPlan(RunPlan):
 
     @property
     def residual(self) -> float:
-        return 0.01 * self.tol
+        return 0.02 * self.tol
 
-    def _seconds(self, factored: int) -> float:
-        modes, layers = self.modes.rough_count, len(self.patterned)
-        values = layers * (5 + self.is_tapered) * self.levels * modes * (5.1 if self.modes.rank == 2 else 2)
-        steps = (
-            -log10(self.residual)
-            * self.difficulty
-            * (1 + 2 * self.trapped / (self.trapped + 4 * factored) + 1 / (1 + factored / 60))
-        )
-        step = _STEP * values + layers * (8 * self.levels + 16 * layers) * factored**2 * 2e-9
-        return (
-            0.01
-            + (64 * self.levels * layers + 512 * layers**3) * factored**3 / _FLOPS
-            + (self.excitations * steps + 4 * layers * (1 + 10 * self.is_tapered)) * step
-        )
+    def _seconds(self, factored: int, solves: float) -> float:
+        modes, layers, trapped = self.modes.rough_count, len(self.patterned), self.trapped
+        values = layers * (5 + self.is_tapered) * self.levels * modes * (3.2 if self.modes.rank == 2 else 1.5)
+        hardship = (0.45 + 3 * trapped / (trapped + factored)) * (1 + trapped / 400) ** 0.4
+        steps = -log10(self.residual) * self.difficulty * hardship
+        step = _STEP * values + layers * (8 * self.levels + 16 * layers) * factored**2 * 3e-9
+        factoring = (64 * self.levels * layers + 512 * layers**3) * factored**3 / _FLOPS
+        return 0.01 + factoring + (solves * steps + 4 * layers * (1 + 10 * self.is_tapered)) * step
 
     @property
     def factored(self) -> int:
-        """The modes that the preconditioner couples: those that give the least time."""
+        """The modes that the preconditioner couples: those that give the least time, with a gradient."""
+        if self.is_indefinite:
+            return len(self.modes) if self.modes.rough_count < 1e4 else round(self.modes.rough_count)
         counts = np.geomspace(1, min(0.38 * self.modes.rough_count, _MOST_FACTORED) + 1, 24).astype(int)
-        return min(counts.tolist(), key=self._seconds)
+        return min(counts.tolist(), key=lambda count: self._seconds(count, 2 * self.excitations))
 
     @property
     def vectors(self) -> int:
@@ -83,24 +81,22 @@ class FourierPlan(RunPlan):
     def cost(self, work: Work) -> Cost:
         layers, factored = len(self.patterned), self.factored
         unknowns = round(layers * ((5 + self.is_tapered) * self.levels + 4) * self.modes.rough_count)
-        held = (self.vectors + 60 + 40 * self.is_tapered + 4 * work.excitations) * unknowns + layers * (
-            20 * self.levels + 80 * layers
-        ) * factored**2
-        return Cost(
-            unknowns, replace(self, excitations=work.excitations)._seconds(factored), 16 * held, 5.0 + 2 * layers
-        )
+        held = (self.vectors + 60.0 + 40 * self.is_tapered + 4 * work.excitations) * unknowns
+        held += layers * (20 * self.levels + 80 * layers) * factored**2
+        return Cost(unknowns, self._seconds(factored, work.excitations), 16 * held, 5.0 + 2 * layers)
 
     def refined(self) -> Self:
         modes = replace(self.modes, radius=_GROWTH * self.modes.radius)
-        return replace(self, modes=modes, levels=self.levels + 1, tol=self.tol * 10**-_GAIN)
+        return replace(self, modes=modes, levels=self.levels + 0.5, tol=self.tol * 10**-_GAIN)
 
     def refined_for_field(self, shortfall: Shortfall) -> Self:
-        return self.refined().refined()
+        return self.refined().refined().refined()
 
     def serves(self, other: Self) -> bool:
         drawn = zip(self.drawn, other.drawn)
         return (
             (self.patterned, self.is_tapered) == (other.patterned, other.is_tapered)
+            and self.is_indefinite >= other.is_indefinite
             and self.modes.radius >= other.modes.radius
             and self.levels >= other.levels
             and self.tol <= 2 * other.tol
@@ -112,14 +108,14 @@ class FourierPlan(RunPlan):
 
     def build(self, run: Run, model: Model, stack: Stack) -> FourierLayers:
         outlines = tuple(one and one.outlines(4 * np.pi * self.modes.radius) for one in self.drawn)
-        factored = min(self.factored, len(self.modes) - 1)
+        factored = min(self.factored, len(self.modes))
         settings = FourierSettings(
-            self.modes, self.patterned, outlines, self.levels, self.is_tapered, factored, self.vectors
+            self.modes, self.patterned, outlines, ceil(self.levels), self.is_tapered, factored, self.vectors
         )
         return fourier_layers(run, settings, model, stack)
 
     def describe(self) -> str:
-        return f"levels={self.levels}"
+        return f"levels={ceil(self.levels)}"
 
 
 class _Drawn(NamedTuple):
@@ -205,10 +201,11 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         modes=replace(brief.modes, radius=level(radius, spacing, 1)),
         patterned=patterned,
         drawn=tuple(_drawn(brief, layer) for layer in patterned),
-        levels=ceil(3 + 1.5 * digits + level((k * depths.real).max() / 2, spacing, 1)),
+        levels=ceil(2 * (1.5 + 2 * digits + level((k * depths.real).max() / 2, spacing, 1))) / 2,
         is_tapered=any(pillar._taper is not None for pillar in brief.problems[0][0]._pillars),
         trapped=level(densest.rough_count, 2, 1),
-        difficulty=level((2 + 6 * contrast.max()) * (6 if is_metal else 1), 2**0.5, 1),
+        difficulty=level((2 + 6 * contrast.max()) * (2 if is_metal else 1), 2**0.5, 1),
+        is_indefinite=bool(abs(np.angle((inner / host) ** 2)).max() > _WIDEST_SECTOR),
         tol=1 / level(1 / brief.tol, 2, 1),
         excitations=brief.work.excitations,
     )

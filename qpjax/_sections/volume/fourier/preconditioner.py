@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from qpjax._numerics.factor import inverted
 from qpjax._numerics.linalg import matmul
 from qpjax._numerics.programs import Effort, program
+from qpjax._numerics.spectra import to_modes
 from qpjax._numerics.trees import pick
 from qpjax._orders.physics import SIDES
 from qpjax._sections.interface import Links, as_matrices
@@ -29,8 +29,8 @@ from qpjax._sections.volume.fourier.equations import (
 from qpjax._sections.volume.fourier.settings import FourierSettings
 
 _LOSS = 1 + 0.01j  # keeps each polynomial's matrix regular
-_UNIFORM = 1.15 * np.exp(0.1j)  # the uniform medium, over the scale of its layer,
-_NORMAL = 0.6  # and what it takes for P: with 0 there are twice as many steps
+_NORMAL = 0.6  # what a uniform medium takes for P: with 0 there are twice as many steps
+_LEAST_ANGLE, _MOST_SPREAD = 0.03, 0.45  # of its k^2
 
 
 class Block(NamedTuple):
@@ -88,14 +88,20 @@ def _solved(layers: Layers, block: Block, rows: Unknowns) -> Unknowns:
     apart = lambda vectors: vectors.reshape(*vectors.shape[:2], 2, -1).swapaxes(1, 2)
     each = lambda matrices, parts: matmul(parts, matrices.swapaxes(1, 2)[:, None])
     projected = lambda parts: apart(matmul(flat(parts), block.projector.swapaxes(1, 2)))
-    lateral = lambda parts: apart((block.levels * flat(parts)[..., None, :]).sum(axis=-1))
+    lateral = lambda parts: apart(times(block.levels, flat(parts)))
+
+    def times(matrices: Array, vectors: Array) -> Array:
+        """Modes by themselves come in thousands, and are worked on elementwise."""
+        if kappa.shape[-1] == 1:
+            return (matrices * vectors[..., None, :]).sum(axis=-1)
+        return (matrices @ vectors[..., None])[..., 0]
 
     normals = each(block.inverse, rows.normals[:, :2])
     level = rows.fields[:, :2] + projected(normals) + 1j * rates * kappa * each(block.upward, rows.fields[:, 2:])
     free = lateral(level * layers.variant.is_used[:, None])
     electric = on_lids(lids, free).reshape(-1, kappa.shape[-1])
     left = rows.lids.reshape(electric.shape) - (block.reading * electric.T[:, None]).sum(axis=-1).T
-    magnetic = (block.lids * left.ravel()).sum(axis=-1).reshape(rows.lids.shape)
+    magnetic = times(block.lids, left.ravel()).reshape(rows.lids.shape)
     level = free - lateral(from_lids(lids, layers.weights, magnetic))
     upward = each(block.upward, rows.fields[:, 2:] - 1j * rates * (kappa * level).sum(axis=1, keepdims=True))
     normals = (normals + each(block.inverse, projected(level))) / layers.scales[:, None, None, None]
@@ -107,13 +113,27 @@ def _solved(layers: Layers, block: Block, rows: Unknowns) -> Unknowns:
 class FourierPreconditioner(NamedTuple):
     layers: Layers
     lowest: Block
-    others: Block  # each by itself, along a last axis
+    others: Block | None  # each by itself, along a last axis
 
     def apply(self, rows: Complex[Array, "layers rows modes"]) -> Complex[Array, "layers rows modes"]:
         count, levels = self.lowest.kappa.shape[1], self.layers.rates.shape[1]
         solved = lambda block, rows: _solved(self.layers, block, unknowns_of(rows, levels)).joined()
+        if self.others is None:
+            return solved(self.lowest, rows)
         others = jax.vmap(solved, (-1, -1), -1)(self.others, rows[:, :, None, count:])[:, :, 0]
         return jnp.concatenate([solved(self.lowest, rows[..., :count]), others], axis=-1)
+
+
+def _uniform_square(layers: Layers, kappa: Float[Array, "2"]) -> Complex[Array, " layers"]:
+    """Return k^2 of the medium that stands for each layer.
+
+    A mode that travels there is scattered into the others, so it is damped by about the spread of the true k^2.
+    Without that, a wide cell takes several times the steps.
+    """
+    square, inverse = (abs(part).mean(axis=(1, 2, 3)) for part in layers.tensors[:2])
+    spread = jnp.sqrt(jnp.clip(square * inverse - 1, 0, _MOST_SPREAD**2))
+    angle = _LEAST_ANGLE + spread / (1 + (kappa @ kappa / (2 * layers.scales)) ** 2)
+    return (1 + spread / 3) * layers.scales * jnp.exp(1j * angle)
 
 
 @program(Effort.MEDIUM)
@@ -128,17 +148,22 @@ def fourier_preconditioner(settings: FourierSettings, layers: Layers, links: Lin
     weights = jnp.asarray(layers.variant.values)[:, :1, None] ** 2 if settings.is_tapered else 1
     steps = settings.modes.indices[:count, None] - settings.modes.indices[:count]
 
+    is_coupled = (layers.variant.kept[:count, None] & layers.variant.kept[:count]) | jnp.eye(count, dtype=bool)
+
     def between(values: Array) -> Complex[Array, "... modes modes"]:
-        return jnp.fft.fft2((values * weights).sum(axis=-3), norm="forward")[..., steps[..., 0], steps[..., 1]]
+        found = to_modes((values * weights).sum(axis=-3), steps.reshape(-1, 2))
+        return found.reshape(*found.shape[:-1], count, count) * is_coupled
 
     tangential = jax.vmap(lambda one: one.tangential * one.square)(tensors)
     matrices = map(between, (tensors.square, tensors.inverse, tensors.projector[:, :2, :2], tangential[:, :2, :2]))
     lowest = _block(layers, layers.kappa[:, :count], pick(lids, slice(count)), *matrices)
-    square, same = (
-        (_UNIFORM * layers.scales)[:, None, None],
-        jnp.eye(2)[..., None, None] * jnp.ones((patterned, 1, 1, 1, 1), complex),
-    )
-    uniform = square, 1 / square, _NORMAL * same, (1 - _NORMAL**2) * square[:, None, None] * same
-    alone = lambda kappa, lids: _block(layers, kappa[:, None], pick(lids, None), *uniform)
-    others = jax.vmap(alone, (1, 0), -1)(layers.kappa[:, count:], pick(lids, slice(count, None)))
+    same = jnp.eye(2)[..., None, None] * jnp.ones((patterned, 1, 1, 1, 1), complex)
+
+    def alone(kappa: Float[Array, "2"], lids: tuple[Array, ...]) -> Block:
+        square = _uniform_square(layers, kappa)[:, None, None]
+        uniform = square, 1 / square, _NORMAL * same, (1 - _NORMAL**2) * square[:, None, None] * same
+        return _block(layers, kappa[:, None], pick(lids, None), *uniform)
+
+    rest = layers.kappa[:, count:], pick(lids, slice(count, None))
+    others = jax.vmap(alone, (1, 0), -1)(*rest) if count < modes else None
     return FourierPreconditioner(layers._replace(tensors=None), lowest, others)  # type: ignore[arg-type]

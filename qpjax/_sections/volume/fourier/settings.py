@@ -41,10 +41,9 @@ class FourierSettings:
 
     @property
     def counts(self) -> tuple[int, int]:
-        """Four points for each mode of the radius leave no aliasing."""
-        first, second = (
-            scipy.fft.next_fast_len(4 * int(last) + 1, real=True) for last in abs(self.modes.indices).max(axis=0)
-        )
+        """With three points for each mode of the radius, what aliasing is left is far below the error of the modes."""
+        lasts = abs(self.modes.indices).max(axis=0).tolist()
+        first, second = (scipy.fft.next_fast_len(3 * last + 1, real=True) for last in lasts)
         return first, second
 
 
