@@ -5,13 +5,16 @@ python benchmarks/random_pillars.py [--count 20] [--tol 1e-3] [FAMILY ...]
 
 import argparse
 import sys
+import time
 
 import jax
 import numpy as np
 from scipy import ndimage
 
 import qpjax as qp
-from qpjax._accuracy.policy import policy_for
+from qpjax._accuracy.policy import refined
+from qpjax._solution.assemble import solution_at
+from qpjax._solver.task import Request
 
 SQUARE, OBLONG, HEXAGONAL = np.eye(2), np.diag([1.0, 0.7]), np.array([[1, 0], [0.5, 0.75**0.5]])
 
@@ -88,11 +91,15 @@ def on_pixels(rng):
     return [problem(np.random.default_rng(seed), SQUARE, *rest, [part]) for part in parts]
 
 
-def as_polygon(rng):
+def two_ways(medium, shape):
     """Return an ellipse as a polygon of its own area, and as itself."""
-    shape, index, turns = outline(rng, "ellipse", 0.4), dielectric(rng), np.arange(96) * np.pi / 48
+    turns = np.arange(96) * np.pi / 48
     points = shape["ellipse"][:2] + np.c_[np.cos(turns), np.sin(turns)] * shape["ellipse"][2:] * np.sinc(1 / 48) ** -0.5
-    parts = qp.Pillar(1, 1, points=points, angle_deg=shape["angle_deg"]), qp.Pillar(1, 1, **shape)
+    return qp.Pillar(1, medium, points=points, angle_deg=shape["angle_deg"]), qp.Pillar(1, medium, **shape)
+
+
+def as_polygon(rng):
+    parts, index = two_ways(1, outline(rng, "ellipse", 0.4)), dielectric(rng)
     rest, seed = ([1, index, glass(rng)], [rng.uniform(0.1, 0.4)]), rng.integers(2**30)
     return [problem(np.random.default_rng(seed), HEXAGONAL, *rest, [part], (1.5, 3)) for part in parts]
 
@@ -118,6 +125,12 @@ def tapers(rng):
     return problem(rng, SQUARE, [1, 1, glass(rng)], [rng.uniform(0.1, 0.5)], [pillar])
 
 
+def metal_polygons(rng):
+    (index, host), shape = rng.permutation([metal(rng), 1]), outline(rng, "ellipse", 0.42)
+    rest, seed = ([1, host, glass(rng)], [rng.uniform(0.05, 0.2)]), rng.integers(2**30)
+    return [problem(np.random.default_rng(seed), SQUARE, *rest, [part], (2, 4)) for part in two_ways(index, shape)]
+
+
 PILLARS = {
     "discs": lone("circle", SQUARE),
     "ellipses": lone("ellipse", HEXAGONAL),
@@ -127,7 +140,7 @@ PILLARS = {
     "metal_holes": lone("circle", SQUARE, lambda rng: 1, metal, 0.25, (1.5, 3)),
     **{make.__name__: make for make in (pairs, stacked, crossed, absorbers)},
 }
-OUTLINES = {make.__name__: make for make in (on_pixels, as_polygon, maps, overlapping, tapers)}
+OUTLINES = {make.__name__: make for make in (on_pixels, as_polygon, maps, overlapping, tapers, metal_polygons)}
 
 
 def difference(first, second):
@@ -135,38 +148,49 @@ def difference(first, second):
     return max(np.linalg.norm(a.amplitude(order) - b.amplitude(order)) for a, b in zip(*sides) for order in a.orders)
 
 
-def trials(name, count, tolerances):
-    """Return the tolerance, the estimate and the error of each solve."""
-    made = [(PILLARS | OUTLINES)[name](np.random.default_rng([seed, *name.encode()])) for seed in range(count)]
-    problems = [one[0] if isinstance(one, list) else one for one in made]
-    found = [[qp.solve(*one, tol=tol, progress=False) for one in problems] for tol in tolerances]
-    if isinstance(made[0], list):
-        references = [qp.solve(*one[1], tol=1e-3, progress=False) for one in made]
-    else:  # at one resolution, for the hardest of them all at a tenth of the tolerance
-        finer = policy_for(min(tolerances) / 10, is_shared=False).planned(problems)
-        references = [qp.solve(*one, finer, progress=False) for one in problems]
-    return np.array(
-        [
-            (tol, one.error_estimate, difference(one, reference))
-            for tol, own in zip(tolerances, found)
-            for one, reference in zip(own, references)
-        ]
-    )
+def trial(name, seed, tolerances):
+    """Yield the tolerance, the estimate and the error of each solve. If it is refused, the last two are NaN."""
+    made = (PILLARS | OUTLINES)[name](np.random.default_rng([seed, *name.encode()]))
+    problem, other = made if isinstance(made, list) else (made, None)
+    reference = None
+    for tol in sorted(tolerances):
+        try:
+            found = qp.solve(*problem, tol=tol, progress=False)
+        except qp.AccuracyError:
+            yield tol, np.nan, np.nan
+            continue
+        if reference is None:
+            reference = qp.solve(*other, tol=min(tol / 10, 3e-3), progress=False) if other else finer(problem, found)
+        yield tol, float(found.error_estimate), difference(found, reference)
+
+
+def finer(problem, solution):
+    """Return the solution at a resolution that is a digit finer, or on Fourier modes has three times as many."""
+    resolution = solution.resolution
+    resolution = refined(resolution, 1 if resolution._plan.gain == 1 else 3)
+    return solution_at(*problem, resolution, Request(other_polarization=False, estimate=False))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=[*PILLARS, *OUTLINES])
     parser.add_argument("--count", type=int, default=20)
-    parser.add_argument("--tol", type=float, nargs="+", help="by default 1e-3 for PILLARS, and 3e-2 for OUTLINES")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--tol", type=float, nargs="+", help="by default 1e-3 for PILLARS, and else 3e-2 or 0.1")
     options, misses = parser.parse_args(), 0
     jax.config.update("jax_enable_x64", True)
     for name in options.families:
-        tol, estimate, error = trials(name, options.count, options.tol or [1e-3 if name in PILLARS else 3e-2]).T
+        tolerances, rows = options.tol or [1e-3 if name in PILLARS else 0.1 if "metal" in name else 3e-2], []
+        for seed in range(options.first, options.first + options.count):
+            start = time.perf_counter()
+            rows += trial(name, seed, tolerances)
+            print(f"  {name} {seed}: {np.array(rows[-1])} in {time.perf_counter() - start:.0f} s", file=sys.stderr)
+        tol, estimate, error = np.array(rows).T
         misses += (missed := int((error > np.minimum(tol, estimate)).sum()))
-        least, median = np.quantile(estimate / error, [0, 0.5])
+        least, median = np.nanquantile(estimate / error, [0, 0.5])
         print(
-            f"{name}: {len(tol)} solves, {missed} missed. Estimate over error: least {least:.2g}, median {median:.2g}",
+            f"{name}: {len(tol)} solves, {np.isnan(error).sum()} refused, {missed} missed. "
+            f"Estimate over error: least {least:.2g}, median {median:.2g}",
             flush=True,
         )
         jax.clear_caches()

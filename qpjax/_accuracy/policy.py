@@ -78,20 +78,22 @@ class Policy:
         return cost.streamed_bytes if plan.is_streamed(self.interior if interior is None else interior) else cost.bytes
 
     def _fits(self, plan: Plan | TooLarge) -> bool:
-        return isinstance(plan, Plan) and self.bytes_for(plan) <= self.memory_limit
+        return isinstance(plan, Plan) and self.bytes_for(plan) <= self.memory_limit and not plan.out_of_reach
 
     def require_memory(self, problems: Problems, plan: Plan | TooLarge, estimates: list[float]) -> None:
-        """Raise, with what would fit instead, if a solve needs more than the limit."""
+        """Raise, with what would fit instead, if a solve is out of reach or needs more memory than the limit."""
         if self._fits(plan):
             return
         if estimates:
-            looser = 2 * min(estimates) if min(estimates) < 0.1 else None
+            looser = 2 * min(estimates) if min(estimates) < 0.2 else None
         else:
-            candidates = [10.0**-digits for digits in range(2, ceil(-log10(self.tol)))]
+            candidates = [10.0**-digits for digits in range(1, ceil(-log10(self.tol)))]
             fitting = itertools.takewhile(lambda tol: self._fits(self._plan(problems, tol, False)), candidates)
             looser = min(fitting, default=None)
         cure = "No tolerance would fit: use a smaller cell or smoother shapes, and check the units of length."
         cure = f"tol={looser:.0e} would fit." if looser else cure
+        if isinstance(plan, Plan) and plan.out_of_reach:
+            raise AccuracyError(f"tol={self.tol:g} is out of reach. {plan.out_of_reach} {cure}")
         if isinstance(plan, Plan) and self.bytes_for(plan, False) <= self.memory_limit:
             cure = f"With interior=False it would fit. {cure}"
         unknowns, size = (plan.cost().unknowns, self.bytes_for(plan)) if isinstance(plan, Plan) else plan.args

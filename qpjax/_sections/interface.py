@@ -236,6 +236,11 @@ class RunPlan(ABC):
         """Why only the wave's own polarisation can be solved, if that is so."""
         return ""
 
+    @property
+    def out_of_reach(self) -> str:
+        """Why the plan must not be run, however much memory there is, if that is so."""
+        return ""
+
     @abstractmethod
     def cost(self, work: Work) -> Cost: ...
 

@@ -57,6 +57,10 @@ class Plan:
     def lacks_polarization(self) -> str:
         return "".join(run.lacks_polarization for run in self.runs)
 
+    @property
+    def out_of_reach(self) -> str:
+        return "".join(run.out_of_reach for run in self.runs)
+
     def layout(self, stack: Stack) -> Layout:
         channels = min(self.channels, max(round(0.8 * self.modes.rough_count), 1))
         return layout_of(stack, tuple(run.sections for run in self.runs), channels)

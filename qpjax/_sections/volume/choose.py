@@ -36,6 +36,6 @@ def volume_plan(brief: Brief) -> RunPlan | None:
     if brief.tol < _FOURIER_TOLERANCE or (seconds := plan.cost(brief.work).seconds) < 1:
         return plan
     with contextlib.suppress(AccuracyError):
-        if (other := fourier_plan(brief)).cost(brief.work).seconds * _REFINED < seconds:
+        if not (other := fourier_plan(brief)).is_indefinite and other.cost(brief.work).seconds * _REFINED < seconds:
             return other
     return plan

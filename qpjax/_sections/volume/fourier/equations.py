@@ -128,6 +128,5 @@ def rows_of(
     )
     curls = jnp.concatenate([level, 1j * (kappa[:, None] * lateral).sum(axis=1, keepdims=True)], axis=1)
     electric = on_lids(lids, x.fields)
-    return Unknowns(curls - products[:, :3], products[:, 3:], lid_rows(links, electric, x.lids)), waves_of(
-        electric, x.lids
-    )[0]
+    normals = products[:, 3:] - 1j * layers.variant.damping * x.normals if settings.is_indefinite else products[:, 3:]
+    return Unknowns(curls - products[:, :3], normals, lid_rows(links, electric, x.lids)), waves_of(electric, x.lids)[0]

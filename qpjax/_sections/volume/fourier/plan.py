@@ -10,6 +10,7 @@ from qpjax._numerics.levels import level
 from qpjax._orders.modes import Modes
 from qpjax._problem.errors import AccuracyError
 from qpjax._problem.polygons import corner_counts, neighbours_of, polygons_of, rings_for
+from qpjax._problem.rims import has_metal_walls
 from qpjax._problem.stack import Stack
 from qpjax._sections.interface import Cost, RunPlan, Work
 from qpjax._sections.layout import Run, Sections
@@ -27,8 +28,8 @@ _STEP = 5e-8  # seconds in a step, for each value on the grid
 _PANEL = 5.0  # the phase that the highest coefficient gains along a panel
 _MOST_FACTORED = 700
 _MOST_RINGS = 12
-_WIDEST_SECTOR = 2.3  # the angle between two permittivities, up to which GMRES copes
-_LEAST_TOLERANCES = {False: 2e-4, True: 5e-3}  # without a metal, and with one
+_MOST_INDEFINITE = 1300  # modes, whose factors take minutes
+_LEAST_TOLERANCES = (2e-4, 5e-3, 1e-2)  # without a metal, with a poor one and with a good one
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,15 @@ class FourierPlan(RunPlan):
     def residual(self) -> float:
         return 0.02 * self.tol
 
+    @property
+    def out_of_reach(self) -> str:
+        if not self.is_indefinite or self.modes.rough_count <= _MOST_INDEFINITE:
+            return ""
+        return (
+            f"A pattern, a polygon or a taper in a good metal can have {_MOST_INDEFINITE:,} Fourier modes, and this "
+            f"needs about {self.modes.rough_count:,.0f}. Upright ellipses and rectangles have no such limit."
+        )
+
     def _seconds(self, factored: int, solves: float) -> float:
         modes, layers, trapped = self.modes.rough_count, len(self.patterned), self.trapped
         values = layers * (5 + self.is_tapered) * self.levels * modes * (3.2 if self.modes.rank == 2 else 1.5)
@@ -70,7 +80,7 @@ class FourierPlan(RunPlan):
     def factored(self) -> int:
         """The modes that the preconditioner couples: those that give the least time, with a gradient."""
         if self.is_indefinite:
-            return len(self.modes) if self.modes.rough_count < 1e4 else round(self.modes.rough_count)
+            return len(self.modes) if self.modes.rough_count < 2 * _MOST_INDEFINITE else round(self.modes.rough_count)
         counts = np.geomspace(1, min(0.38 * self.modes.rough_count, _MOST_FACTORED) + 1, 24).astype(int)
         return min(counts.tolist(), key=lambda count: self._seconds(count, 2 * self.excitations))
 
@@ -110,7 +120,14 @@ class FourierPlan(RunPlan):
         outlines = tuple(one and one.outlines(4 * np.pi * self.modes.radius) for one in self.drawn)
         factored = min(self.factored, len(self.modes))
         settings = FourierSettings(
-            self.modes, self.patterned, outlines, ceil(self.levels), self.is_tapered, factored, self.vectors
+            self.modes,
+            self.patterned,
+            outlines,
+            ceil(self.levels),
+            self.is_tapered,
+            self.is_indefinite,
+            factored,
+            self.vectors,
         )
         return fourier_layers(run, settings, model, stack)
 
@@ -182,7 +199,8 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         rows.append((*pair, survey.means[layers - 1] - survey.means[layers]))
     inner, host, depths = map(np.array, zip(*rows))
     k, is_metal = np.maximum(abs(inner), abs(host)), bool((np.array([inner, host]) ** 2).real.min() < 0)
-    if brief.tol < (least := _LEAST_TOLERANCES[is_metal] / (20 if brief.modes.rank < 2 else 1)):
+    is_indefinite = any(has_metal_walls(stack) for stack, _ in brief.problems)
+    if brief.tol < (least := _LEAST_TOLERANCES[is_metal + is_indefinite] / (20 if brief.modes.rank < 2 else 1)):
         raise AccuracyError(
             f"tol={brief.tol:g} is out of reach for a pattern, a polygon, a taper or shapes that "
             f"touch{', in a metal' * is_metal}. Use {2 * least:g} or more. Upright ellipses and rectangles that are "
@@ -190,9 +208,11 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         )
     contrast, patterned = np.minimum(abs(inner - host) / k, 1), tuple(np.unique(layers).tolist())
     opened = max(float(np.sqrt((one.wavenumbers**2).real.max()) + np.linalg.norm(one.bloch)) for one in brief.surveys)
-    kappa = max(
-        (k * (1.15 + 0.9 * contrast**2 / brief.tol**0.5)).max(), 1.7 * opened, 2 * np.pi * (3 + 0.6 / brief.tol**0.5)
-    )
+    if is_indefinite:  # The field hardly enters the metal, but its walls need modes however small the cell is.
+        kappa = max(1.5 * k.max(), 3 * opened, 2 * np.pi * (7.5 + 0.9 / brief.tol**0.5))
+    else:
+        kappa = (k * (1.15 + 0.9 * contrast**2 / brief.tol**0.5)).max()
+        kappa = max(kappa, 1.7 * opened, 2 * np.pi * (3 + 0.6 / brief.tol**0.5))
     gap = foreign_gap(brief, patterned)
     radius = max(kappa / (2 * np.pi), brief.linking_radius(gap) if np.isfinite(gap) else 0)
     spacing, digits = (2**0.25 if brief.is_shared else 2 ** (1 / 16)), -log10(brief.tol)
@@ -205,7 +225,7 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         is_tapered=any(pillar._taper is not None for pillar in brief.problems[0][0]._pillars),
         trapped=level(densest.rough_count, 2, 1),
         difficulty=level((2 + 6 * contrast.max()) * (2 if is_metal else 1), 2**0.5, 1),
-        is_indefinite=bool(abs(np.angle((inner / host) ** 2)).max() > _WIDEST_SECTOR),
+        is_indefinite=is_indefinite,
         tol=1 / level(1 / brief.tol, 2, 1),
         excitations=brief.work.excitations,
     )

@@ -155,8 +155,11 @@ def fourier_preconditioner(settings: FourierSettings, layers: Layers, links: Lin
         return found.reshape(*found.shape[:-1], count, count) * is_coupled
 
     tangential = jax.vmap(lambda one: one.tangential * one.square)(tensors)
-    matrices = map(between, (tensors.square, tensors.inverse, tensors.projector[:, :2, :2], tangential[:, :2, :2]))
-    lowest = _block(layers, layers.kappa[:, :count], pick(lids, slice(count)), *matrices)
+    square, inverse, *lateral = map(
+        between, (tensors.square, tensors.inverse, tensors.projector[:, :2, :2], tangential[:, :2, :2])
+    )
+    inverse -= 1j * jnp.diag(layers.variant.damping[:count]) / layers.scales[:, None, None]
+    lowest = _block(layers, layers.kappa[:, :count], pick(lids, slice(count)), square, inverse, *lateral)
     same = jnp.eye(2)[..., None, None] * jnp.ones((patterned, 1, 1, 1, 1), complex)
 
     def alone(kappa: Float[Array, "2"], lids: tuple[Array, ...]) -> Block:

@@ -56,6 +56,11 @@ class FourierLayers(Section):
     def vectors(self) -> int:
         return self.settings.vectors
 
+    @property
+    def safety(self) -> float:
+        """In a metal the error jumps about as modes are added."""
+        return 3.0 if self.settings.is_indefinite else 2.0
+
     def heights(self, cell: Cell) -> Heights:
         return Heights(jnp.broadcast_to(self.lids[:, None], (len(self.lids), len(cell.modes))), self.lids, self.lids)
 

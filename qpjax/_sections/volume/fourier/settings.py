@@ -13,6 +13,7 @@ from qpjax._orders.modes import Modes
 
 _COARSER = 0.62  # the coarser solve's radius, over the first's
 _PENALTY = 0.3  # on the projector's roughness
+_DAMPING = 3.0  # of the last modes in a metal, where the series of 1 / k^2 passes zero and so has false resonances
 
 
 class Outlines(NamedTuple):
@@ -31,6 +32,7 @@ class FourierSettings:
     outlines: tuple[Outlines | None, ...]  # none for a layer of pixels
     levels: int  # polynomials in height
     is_tapered: bool
+    is_indefinite: bool  # as in a good metal
     factored: int  # the modes that the preconditioner couples
     vectors: int
 
@@ -53,6 +55,7 @@ class Variant(NamedTuple):
     kept: Bool[np.ndarray, " modes"]
     radius: Float[np.ndarray, ""]  # in kappa
     penalty: Float[np.ndarray, ""]
+    damping: Float[np.ndarray, " modes"]  # of d
     is_used: Bool[np.ndarray, " levels"]
     rates: Float[np.ndarray, " levels"]  # the size of each one's slope, in a layer of unit thickness
     lids: Float[np.ndarray, "2 levels"]  # their values on top and at the bottom
@@ -75,6 +78,7 @@ def variant_for(settings: FourierSettings, is_coarse: bool) -> Variant:
         kept=settings.modes.radii <= radius + 1e-9,
         radius=np.array(2 * np.pi * radius),
         penalty=np.array(_PENALTY),
+        damping=_DAMPING * settings.is_indefinite * np.minimum(settings.modes.radii / radius, 1) ** 8,
         is_used=padded(np.ones(count, bool)),
         rates=padded(rates),
         lids=padded(np.array([scales, scales * (-1.0) ** np.arange(count)]) @ columns)[:2],
