@@ -19,6 +19,7 @@ LEAST_TOLERANCE = 1e-12
 _MOST_TRIES = 6
 _MOST_STEPS = 3  # in one refinement, if each gains a digit: a rate is not trusted further
 _CHEAP = 1.0  # seconds; a solve this quick is refined two digits at a time, so that there are fewer levels
+_LONG = 8.0  # seconds; a solve this slow is approached in short steps, since the error often falls faster than planned
 _MOST_WASTE = 12  # the time of a plan that is used again, over that of one which fits tightly
 _GRADIENT = 2.5  # the memory of a solve with its gradient, over that of the solve
 
@@ -67,6 +68,8 @@ class Policy:
         gap = log10(max(estimates[-1] / self.tol, 1)) if estimates[-1] < 1 else 1.5
         plan = resolution._plan
         steps = min(ceil(gap / plan.gain + 0.3), round(_MOST_STEPS / plan.gain**0.3))
+        while plan.gain < 1 and steps > 2 and refined(resolution, steps)._plan.seconds() > _LONG:
+            steps -= 1
         even = refined(resolution, steps + steps % 2)
         is_cheap = plan.cost().seconds < _CHEAP and even._plan.cost().seconds < 3 * _CHEAP
         return even if self.is_shared and is_cheap else refined(resolution, steps)

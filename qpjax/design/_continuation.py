@@ -12,7 +12,7 @@ from qpjax._io.text import FilePath
 from qpjax._problem.arrays import as_list
 from qpjax.design._objectives import Objective
 from qpjax.design._problems import Build
-from qpjax.design._run import Result, run
+from qpjax.design._run import Result, Runner
 
 
 def run_schedule(
@@ -25,7 +25,7 @@ def run_schedule(
     checkpoint: FilePath | None = None,
     **options: Any,
 ) -> Result:
-    """Do `run` for each setting of a `schedule`, each from the best point of the one before.
+    """Do `run` for each setting of a `schedule`, from the best point and the resolution of the one before.
 
     `stage(setting)` gives `(build, objective)`. `steps` and `tol` are each one number, or a list with one for each
     setting. `checkpoint` is a folder, with a file for each, from which the same call goes on. The other options are
@@ -40,7 +40,10 @@ def run_schedule(
         )
     for j, (setting, own_steps, own_tol) in enumerate(zip(settings, *each)):
         file = checkpoint and Path(checkpoint, f"stage-{j}.npz")
-        results.append(run(*stage(setting), params, steps=own_steps, tol=own_tol, checkpoint=file, **options))
+        build, objective = stage(setting)
+        runner = Runner(build, objective, [params], steps=own_steps, tol=own_tol, **options)
+        like = results[-1].solution if results and np.min(own_tol or 0) <= np.min(each[1][j - 1] or 0) else None
+        results.append(runner.run(runner.starts[0], file, f"stage {j + 1} of {len(settings)}", like))
         params = results[-1].params
     history = {name: np.concatenate([one.history[name] for one in results]) for name in results[0].history}
     stages = np.arange(len(results)).repeat([len(one.history["step"]) for one in results])

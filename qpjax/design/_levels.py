@@ -23,6 +23,7 @@ _HEADROOM = 1.3  # a resolution is planned for relief this much deeper too, and 
 _CHEAP = 0.3  # unless its solves take more seconds than this in all: then the steps cost more than a compilation
 _TRUSTED = 1e3  # times tol: a trial point with a larger estimate is a step too far
 _NEVER_TRUSTED = 0.1
+_NEARLY = 0.85
 _MOST_REPLANS = 24  # in one run
 
 Estimates = Float[np.ndarray, " problems"]
@@ -94,6 +95,14 @@ class Resolutions:
         """Go on to the next tolerance, with resolutions that are planned for the point `x`."""
         points, refinements, stage = self.level
         self.move_to(Level(np.broadcast_to(x, points.shape), np.zeros_like(refinements), stage + 1))
+
+    def refine_to(self, others: Sequence[Resolution]) -> None:
+        """Refine until no problem has clearly fewer unknowns than the least of some other resolutions."""
+        least, refinements = _NEARLY * min(other.unknowns for other in others), self.level.refinements.copy()
+        for kind, resolution in dict(zip(self._problems.kinds, self.by_problem)).items():
+            while 0 < resolution.unknowns < least:
+                resolution, refinements[kind] = resolution.refined(), refinements[kind] + 1
+        self.move_to(self.level._replace(refinements=refinements))
 
     def replan(self, x: Vector, estimates: Estimates) -> None:
         """Plan anew, for the point `x`, each kind that misses the tolerance there."""

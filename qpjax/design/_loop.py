@@ -20,6 +20,7 @@ RESOLVED = "Converged: the gains are below what `tol` can resolve."
 _LEAST_GAIN = 1e-10  # of the objective's size; a line search that gains less has failed
 _WINDOW = 3  # steps, whose gains are judged against the tolerance
 _EVALUATIONS = 20  # for each step, on average, at the most
+_MOST_NOISE = 1e-3  # a looser solve errs alike at neighbouring points, so it still shows gains far below its tolerance
 _PATIENCE = 3  # steps in a row that meet a point which the resolution cannot answer, before it is refined for that
 
 
@@ -175,7 +176,8 @@ class Loop:
         if self._has_target or len(self._recent) <= _WINDOW:
             return False
         merits = [point.merit for point in self._recent]
-        changes, noise = abs(np.diff(merits)), self._resolutions.tol * max(point.sensitivity for point in self._recent)
+        changes, sensitivity = abs(np.diff(merits)), max(point.sensitivity for point in self._recent)
+        noise = min(self._resolutions.tol, _MOST_NOISE) * sensitivity
         return bool(changes[-1] <= changes[0] and np.ptp(merits) * max(self._steps / _WINDOW, 1) < noise)
 
     def _stop(self, fault: str) -> None:

@@ -96,7 +96,7 @@ def run(
         ValueError: for an impossible start, or a checkpoint of another problem.
         AccuracyError: if the start cannot be solved to `tol`. Later, the run ends with a warning instead.
     """
-    job = _Run(
+    job = Runner(
         build, objective, [params], optimizer, steps, tol, bounds, limits, target, progress, callback, polarizations
     )
     return job.run(job.starts[0], checkpoint, "design")
@@ -114,7 +114,7 @@ def run_starts(
 
     They begin at one resolution, and so share its compilation. `checkpoint` is a folder, with a file for each.
     """
-    job = _Run(build, objective, as_starts(starts), **options)
+    job = Runner(build, objective, as_starts(starts), **options)
     results = [
         job.run(x, checkpoint and Path(checkpoint, f"start-{i}.npz"), f"start {i + 1} of {len(starts)}")
         for i, x in enumerate(job.starts)
@@ -122,7 +122,7 @@ def run_starts(
     return sorted(results, key=lambda result: result.value)
 
 
-class _Run:
+class Runner:
     """The checked arguments of a run, and what its starts share."""
 
     def __init__(
@@ -156,11 +156,12 @@ class _Run:
         for x in self.starts:
             self._evaluator.barriers(self._problems.at(x))
 
-    def run(self, x: Vector, path: FilePath | None, label: str) -> Result:
+    def run(self, x: Vector, path: FilePath | None, label: str, like: Solutions = None) -> Result:
+        """Return the result. The resolutions start no coarser than those of some solutions that are `like` these."""
         with owned(path) as file:
-            return self._run(x, DesignCheckpoint(file) if file else None, label)
+            return self._run(x, DesignCheckpoint(file) if file else None, label, like)
 
-    def _run(self, x: Vector, checkpoint: DesignCheckpoint | None, label: str) -> Result:
+    def _run(self, x: Vector, checkpoint: DesignCheckpoint | None, label: str, like: Solutions) -> Result:
         self._problems.warn_of_smoothing(x, self._schedule.tolerances[-1])
         if checkpoint:
             checkpoint.claim(self._identity(x))
@@ -169,6 +170,8 @@ class _Run:
             steps = self._schedule.ends[-1]
             solves = np.inf if checkpoint else max(steps, 1) * len(self._problems.kinds) * len(self.starts)
             resolutions = Resolutions(self._problems, self._schedule.tolerances, self.starts, solves, progress.note)
+            if like:
+                resolutions.refine_to([one.resolution for one in (like if isinstance(like, list) else [like])])
             progress.note(f"compiling for {resolutions.unknowns:,} unknowns")
             start = self._start(x, resolutions)
             loop = Loop(self._evaluator, resolutions, self._stepper, start, steps, self._target > -np.inf)

@@ -37,8 +37,8 @@ class FourierPlan(RunPlan):
     modes: Modes
     patterned: tuple[int, ...]
     drawn: tuple["_Drawn | None", ...]  # none for a layer of pixels
-    levels: float  # polynomials in height, before they are rounded up
-    is_tapered: bool
+    upright_levels: float  # the polynomials in height that upright walls need
+    offset: float | None  # how far a sloping wall moves sideways, if there is any
     trapped: float  # about how many modes travel in the densest medium
     difficulty: float  # the steps of GMRES that gain a digit, if those modes are factored
     is_indefinite: bool  # as in a good metal, where GMRES stalls unless every mode is factored
@@ -57,6 +57,15 @@ class FourierPlan(RunPlan):
     @property
     def residual(self) -> float:
         return 0.02 * self.tol
+
+    @property
+    def is_tapered(self) -> bool:
+        return self.offset is not None
+
+    @property
+    def levels(self) -> int:
+        """The last modes must be followed along a sloping wall too."""
+        return ceil(max(self.upright_levels, 4 + 2.2 * self.modes.radius * (self.offset or 0)))
 
     @property
     def out_of_reach(self) -> str:
@@ -97,7 +106,7 @@ class FourierPlan(RunPlan):
 
     def refined(self) -> Self:
         modes = replace(self.modes, radius=_GROWTH * self.modes.radius)
-        return replace(self, modes=modes, levels=self.levels + 0.5, tol=self.tol * 10**-_GAIN)
+        return replace(self, modes=modes, upright_levels=self.upright_levels + 0.5, tol=self.tol * 10**-_GAIN)
 
     def refined_for_field(self, shortfall: Shortfall) -> Self:
         return self.refined().refined().refined()
@@ -123,7 +132,7 @@ class FourierPlan(RunPlan):
             self.modes,
             self.patterned,
             outlines,
-            ceil(self.levels),
+            self.levels,
             self.is_tapered,
             self.is_indefinite,
             factored,
@@ -132,7 +141,7 @@ class FourierPlan(RunPlan):
         return fourier_layers(run, settings, model, stack)
 
     def describe(self) -> str:
-        return f"levels={ceil(self.levels)}"
+        return f"levels={self.levels}"
 
 
 class _Drawn(NamedTuple):
@@ -187,6 +196,15 @@ def _drawn(brief: Brief, layer: int) -> _Drawn | None:
     return _Drawn(edges, level(16 * longest[is_round].max(initial=0), 2**0.5, 0.1), rings, neighbours + -neighbours % 4)
 
 
+def _largest_offset(brief: Brief) -> float | None:
+    offsets = []
+    for (stack, _), survey in zip(brief.problems, brief.surveys[:: len(brief.scope.ratios)]):
+        if pillars := [pillar for pillar in stack._pillars if pillar._taper is not None]:
+            polygons = polygons_of(pillars, 16)
+            offsets.append(float((abs(polygons.corners).mean(axis=1) * abs(polygons.tapers - 1)).max()) / survey.unit)
+    return max(offsets) if offsets else None
+
+
 def fourier_plan(brief: Brief) -> FourierPlan:
     parts, ratio = brief.problems[0][0]._patterning, max(brief.scope.ratios)
     layers, rows = np.array([part.layer for part in parts]), []
@@ -199,7 +217,7 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         rows.append((*pair, survey.means[layers - 1] - survey.means[layers]))
     inner, host, depths = map(np.array, zip(*rows))
     k, is_metal = np.maximum(abs(inner), abs(host)), bool((np.array([inner, host]) ** 2).real.min() < 0)
-    is_indefinite = any(has_metal_walls(stack) for stack, _ in brief.problems)
+    is_indefinite, offset = any(has_metal_walls(stack) for stack, _ in brief.problems), _largest_offset(brief)
     if brief.tol < (least := _LEAST_TOLERANCES[is_metal + is_indefinite] / (20 if brief.modes.rank < 2 else 1)):
         raise AccuracyError(
             f"tol={brief.tol:g} is out of reach for a pattern, a polygon, a taper or shapes that "
@@ -211,7 +229,7 @@ def fourier_plan(brief: Brief) -> FourierPlan:
     if is_indefinite:  # The field hardly enters the metal, but its walls need modes however small the cell is.
         kappa = max(1.5 * k.max(), 3 * opened, 2 * np.pi * (7.5 + 0.9 / brief.tol**0.5))
     else:
-        kappa = (k * (1.15 + 0.9 * contrast**2 / brief.tol**0.5)).max()
+        kappa = (k * (1.15 + (0.9 if offset is None else 0.45) * contrast**2 / brief.tol**0.5)).max()
         kappa = max(kappa, 1.7 * opened, 2 * np.pi * (3 + 0.6 / brief.tol**0.5))
     gap = foreign_gap(brief, patterned)
     radius = max(kappa / (2 * np.pi), brief.linking_radius(gap) if np.isfinite(gap) else 0)
@@ -221,8 +239,8 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         modes=replace(brief.modes, radius=level(radius, spacing, 1)),
         patterned=patterned,
         drawn=tuple(_drawn(brief, layer) for layer in patterned),
-        levels=ceil(2 * (1.5 + 2 * digits + level((k * depths.real).max() / 2, spacing, 1))) / 2,
-        is_tapered=any(pillar._taper is not None for pillar in brief.problems[0][0]._pillars),
+        upright_levels=ceil(2 * (1.5 + 2 * digits + level((k * depths.real).max() / 2, spacing, 1))) / 2,
+        offset=None if offset is None else level(offset, spacing, 2.0**-5),
         trapped=level(densest.rough_count, 2, 1),
         difficulty=level((2 + 6 * contrast.max()) * (2 if is_metal else 1), 2**0.5, 1),
         is_indefinite=is_indefinite,
