@@ -24,8 +24,8 @@ Residual = Callable[[Vector, Float[Array, ""]], tuple[Vector, PyTree]]
 
 _BLOCK = 8  # basis vectors that are orthogonalised against at once; the unused part of the basis is never read
 _TINY = 1e-100
-_LEAST_GAIN = 0.7  # a cycle that leaves more of the residual than this has stalled
-_MOST_CYCLES = 8
+_LEAST_GAIN = 0.8  # a cycle that leaves more of the residual than this has stalled
+_MOST_CYCLES = 12
 _SLACK = 1e3  # a derivative whose residual is this many tolerances is NaN
 
 

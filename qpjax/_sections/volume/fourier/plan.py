@@ -26,7 +26,7 @@ _GAIN = 2 * log10(_GROWTH)  # digits, since the error falls about as the square 
 _FLOPS = 2.5e10  # a second, in large products
 _STEP = 5e-8  # seconds in a step, for each value on the grid
 _PANEL = 5.0  # the phase that the highest coefficient gains along a panel
-_MOST_FACTORED = 700
+_MOST_FACTORED = 900
 _MOST_RINGS = 12
 _MOST_INDEFINITE = 1300  # modes, whose factors take minutes
 _LEAST_TOLERANCES = (2e-4, 5e-3, 1e-2)  # without a metal, with a poor one and with a good one
@@ -40,7 +40,8 @@ class FourierPlan(RunPlan):
     upright_levels: float  # the polynomials in height that upright walls need
     offset: float | None  # how far a sloping wall moves sideways, if there is any
     trapped: float  # about how many modes travel in the densest medium
-    difficulty: float  # the steps of GMRES that gain a digit, if those modes are factored
+    phase: float  # that a wave gains in crossing the layers through the shapes, and not beside them
+    difficulty: float  # about the steps of GMRES that gain a digit, if those modes are factored
     is_indefinite: bool  # as in a good metal, where GMRES stalls unless every mode is factored
     tol: float
     excitations: int = 1
@@ -79,7 +80,7 @@ class FourierPlan(RunPlan):
     def _seconds(self, factored: int, solves: float) -> float:
         modes, layers, trapped = self.modes.rough_count, len(self.patterned), self.trapped
         values = layers * (5 + self.is_tapered) * self.levels * modes * (3.2 if self.modes.rank == 2 else 1.5)
-        hardship = (0.45 + 3 * trapped / (trapped + factored)) * (1 + trapped / 400) ** 0.4
+        hardship = (0.7 + self.phase / (1 + 2 * (factored / trapped) ** 2)) * (1 + trapped / 400) ** 0.4
         steps = -log10(self.residual) * self.difficulty * hardship
         step = _STEP * values + layers * (8 * self.levels + 16 * layers) * factored**2 * 3e-9
         factoring = (64 * self.levels * layers + 512 * layers**3) * factored**3 / _FLOPS
@@ -226,10 +227,12 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         )
     contrast, patterned = np.minimum(abs(inner - host) / k, 1), tuple(np.unique(layers).tolist())
     opened = max(float(np.sqrt((one.wavenumbers**2).real.max()) + np.linalg.norm(one.bloch)) for one in brief.surveys)
+    phase = float((abs((inner - host).real) * depths.real).max())
     if is_indefinite:  # The field hardly enters the metal, but its walls need modes however small the cell is.
         kappa = max(1.5 * k.max(), 3 * opened, 2 * np.pi * (7.5 + 0.9 / brief.tol**0.5))
     else:
-        kappa = (k * (1.15 + (0.9 if offset is None else 0.45) * contrast**2 / brief.tol**0.5)).max()
+        rate = (0.9 if offset is None else 0.45) * max(phase / 4, 1) ** 0.75 / brief.tol**0.5
+        kappa = (k * (1.15 + rate * contrast**2)).max()
         kappa = max(kappa, 1.7 * opened, 2 * np.pi * (3 + 0.6 / brief.tol**0.5))
     gap = foreign_gap(brief, patterned)
     radius = max(kappa / (2 * np.pi), brief.linking_radius(gap) if np.isfinite(gap) else 0)
@@ -239,9 +242,10 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         modes=replace(brief.modes, radius=level(radius, spacing, 1)),
         patterned=patterned,
         drawn=tuple(_drawn(brief, layer) for layer in patterned),
-        upright_levels=ceil(2 * (1.5 + 2 * digits + level((k * depths.real).max() / 2, spacing, 1))) / 2,
+        upright_levels=ceil(2 * (1 + 2 * digits + level((k * depths.real).max() / 2, spacing, 1))) / 2,
         offset=None if offset is None else level(offset, spacing, 2.0**-5),
-        trapped=level(densest.rough_count, 2, 1),
+        trapped=level(densest.rough_count, spacing**2, 1),
+        phase=level(phase, 2**0.5, 2),
         difficulty=level((2 + 6 * contrast.max()) * (2 if is_metal else 1), 2**0.5, 1),
         is_indefinite=is_indefinite,
         tol=1 / level(1 / brief.tol, 2, 1),
