@@ -5,14 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
-from qpjax._numerics.trees import is_traced
 from qpjax._problem.footprints import footprints_of, gaps_between
 from qpjax._problem.pillar import Pillar
 from qpjax._problem.rules import Rule
 from qpjax._problem.stack import Stack
 from qpjax._problem.wedges import LEAST_EXPONENT, Wedges, has_exponent_below
-
-_METAL_ANGLE = 2.3  # between two permittivities in the complex plane
 
 
 def are_apart(stack: Stack, layer: int) -> Rule:
@@ -26,15 +23,6 @@ def are_apart(stack: Stack, layer: int) -> Rule:
         lambda pair: gaps_between(footprints_of(pair[0]), pair[1]).min() > 0,
         lambda *_: message,
     )
-
-
-def has_metal_walls(stack: Stack) -> bool:
-    """Return whether the permittivity changes sign, with little loss, at any wall of a patterned layer."""
-    if not stack._patterning or is_traced(stack._every_wavenumber):
-        return False
-    inner = np.asarray(stack._inclusion_media.wavenumbers)[len(stack._rods) :]
-    hosts = np.asarray(stack.wavenumbers)[[part.layer for part in stack._patterning]]
-    return bool(abs(np.angle((inner / hosts) ** 2)).max() > _METAL_ANGLE)
 
 
 def _edges(stack: Stack, stacked: Sequence[tuple[int, int]]) -> Int[np.ndarray, "edges 5"]:

@@ -52,8 +52,7 @@ def solve(
             transformation, and ignores `memory_limit`. Traced input needs one.
         tol: the most that any open order's amplitude may be off, for an incident wave of unit
             amplitude. Without a resolution the default is 1e-6; or 1e-3 with circular, elliptical and rectangular
-            pillars, and with any other or a pattern 1e-2, or 0.1 in a good metal. With a resolution, a `tol` is only
-            checked.
+            pillars, and 1e-2 with any other or a pattern. With a resolution, a `tol` is only checked.
         interior: if false, only the outgoing waves are kept. A forward solve's memory then stays
             bounded however many the layers, but there are no fields and no absorptance.
         memory_limit: in bytes; by default, what the machine has free.

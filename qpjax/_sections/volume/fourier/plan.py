@@ -10,7 +10,6 @@ from qpjax._numerics.levels import level
 from qpjax._orders.modes import Modes
 from qpjax._problem.errors import AccuracyError
 from qpjax._problem.polygons import corner_counts, neighbours_of, polygons_of, rings_for
-from qpjax._problem.rims import has_metal_walls
 from qpjax._problem.stack import Stack
 from qpjax._sections.interface import Cost, RunPlan, Work
 from qpjax._sections.layout import Run, Sections
@@ -28,6 +27,7 @@ _STEP = 5e-8  # seconds in a step, for each value on the grid
 _PANEL = 5.0  # the phase that the highest coefficient gains along a panel
 _MOST_FACTORED = 900
 _MOST_RINGS = 12
+_METAL_ANGLE = 2.3  # between two permittivities in the complex plane, from which on one counts as a good metal
 _MOST_INDEFINITE = 1300  # modes, whose factors take minutes
 _LEAST_TOLERANCES = (2e-4, 5e-3, 1e-2)  # without a metal, with a poor one and with a good one
 
@@ -57,7 +57,8 @@ class FourierPlan(RunPlan):
 
     @property
     def residual(self) -> float:
-        return 0.02 * self.tol
+        """What GMRES leaves is noise to a line search, so it stays small however loose the tolerance."""
+        return 0.02 * min(self.tol, 0.025)
 
     @property
     def is_tapered(self) -> bool:
@@ -218,7 +219,7 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         rows.append((*pair, survey.means[layers - 1] - survey.means[layers]))
     inner, host, depths = map(np.array, zip(*rows))
     k, is_metal = np.maximum(abs(inner), abs(host)), bool((np.array([inner, host]) ** 2).real.min() < 0)
-    is_indefinite, offset = any(has_metal_walls(stack) for stack, _ in brief.problems), _largest_offset(brief)
+    is_indefinite, offset = bool(abs(np.angle((inner / host) ** 2)).max() > _METAL_ANGLE), _largest_offset(brief)
     if brief.tol < (least := _LEAST_TOLERANCES[is_metal + is_indefinite] / (20 if brief.modes.rank < 2 else 1)):
         raise AccuracyError(
             f"tol={brief.tol:g} is out of reach for a pattern, a polygon, a taper or shapes that "
