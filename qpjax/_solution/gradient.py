@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from qpjax._accuracy.resolution import Resolution
 from qpjax._numerics.programs import Effort, compiled_ahead, map_over, program
@@ -30,6 +31,11 @@ class Kept(NamedTuple):
     problem: Problem
     task: Task
     solved: Solved
+
+
+class Pulled(NamedTuple):
+    cotangents: Leaves  # of the moving leaves
+    correction: Float[ArrayLike, ""]  # to the value, for the residual that GMRES left
 
 
 def solve_for_gradient(
@@ -70,7 +76,7 @@ def _of_problem(
     mask: Mask,
     fine: list[Scattering],
     cotangents: tuple[Leaves, dict[int, tuple[Vector, Readout]]],
-) -> Leaves:
+) -> Pulled:
     """Return the cotangents of the moving leaves, from those of the results and of some excitations' equations."""
     columns = sorted(cotangents[1])
 
@@ -85,13 +91,14 @@ def _of_problem(
             equations = at_fixed_unknowns(task.model, excitations, unknowns)
         return _results(plan, moved, task, fine), dict(zip(columns, equations))
 
-    return jax.vjp(of_moving, select(problem, mask))[1](cotangents)[0]
+    (_, equations), pull = jax.vjp(of_moving, select(problem, mask))
+    return Pulled(pull(cotangents)[0], sum((cotangents[1][j][0] * equations[j][0]).real.sum() for j in columns))
 
 
 @compiled_ahead
 def _backward(
     effort: Effort, plan: Plan, kept: Kept, mask: Mask, cotangents: Leaves, outputs: dict[int, Readout]
-) -> Leaves:
+) -> Pulled:
     def adjoint(cotangent: Readout) -> Vector:
         if not kept.task.model.is_detuned:
             return adjoints_of(kept.task.residual, kept.solved, cotangent)
@@ -101,13 +108,13 @@ def _backward(
     return _of_problem(effort, plan, kept.problem, mask, kept.solved.answers, (cotangents, equations))
 
 
-def pull_back(resolution: Resolution, kept: Kept, mask: Mask, cotangents: Leaves, solves: float) -> Leaves:
+def pull_back(resolution: Resolution, kept: Kept, mask: Mask, cotangents: Leaves, solves: float) -> Pulled:
     """Return the cotangents of a concrete problem's moving leaves, from those of its solution's inexact ones.
 
     The last stage is the longest to compile, so it is optimised only if that repays over so many `solves`.
     """
     if not any(mask):
-        return []
+        return Pulled([], 0.0)
     outputs = _of_outputs(resolution._plan, kept.problem, kept.task, kept.solved.answers, cotangents)
     cost = resolution._plan.cost()
     effort = Effort.MEDIUM if _UNOPTIMISED * solves * cost.seconds > cost.compiling else Effort.LOW

@@ -38,7 +38,7 @@ class Point:
     x: Vector
     fault: str = ""  # why it cannot be accepted
     value: float = np.inf
-    merit: float = np.inf  # with the limits' barriers
+    merit: float = np.inf  # with the limits' barriers, and without the noise of GMRES, which misleads a line search
     gradient: Vector = field(default_factory=lambda: np.zeros(0))  # of the merit
     sensitivity: float = 0.0  # the change in the value, for a unit error in the amplitudes
     estimates: Estimates = field(default_factory=lambda: np.zeros(1))
@@ -119,16 +119,17 @@ class Evaluator:
             return Point(x, f"A resonance's error estimate is {estimates.max():.1e}.", estimates=estimates)
         if not np.isfinite(value):
             return Point(x, f"The objective is {value}.", estimates=estimates, solutions=solutions)
-        cotangents = []
+        cotangents, merit = [], float(value) + height
         for job, one, mask, cotangent, push in zip(jobs, kept, self.problems.masks, by_solution, pushes):
             pulled = pull_back(job[1], one or solve_for_gradient(*job)[1], mask, cotangent, resolutions.solves)
-            cotangents.append([np.asarray(a) + b for a, b in zip(pulled, push)])
+            cotangents.append([np.asarray(a) + b for a, b in zip(pulled.cotangents, push)])
+            merit += np.asarray(pulled.correction).item()
         gradient = np.asarray(by_x) + np.asarray(self.problems.pull_back(x, cotangents))
         if not np.isfinite(gradient).all():
             name = self.problems.variables.name(int(np.argmin(np.isfinite(gradient))))
             return Point(x, f"The gradient by {name} is not finite.", estimates=estimates, solutions=solutions)
         sensitivity = sum(map(_sensitivity, solutions, by_solution))
-        return Point(x, "", float(value), float(value) + height, gradient, sensitivity, estimates, solutions)
+        return Point(x, "", float(value), merit, gradient, sensitivity, estimates, solutions)
 
     def resolved(self, x: Vector, resolutions: Resolutions, near: Unknowns = NO_UNKNOWNS) -> Point:
         """Return the point at resolutions that meet the tolerance there."""

@@ -23,6 +23,7 @@ _HEADROOM = 1.3  # a resolution is planned for relief this much deeper too, and 
 _CHEAP = 0.3  # unless its solves take more seconds than this in all: then the steps cost more than a compilation
 _TRUSTED = 1e3  # times tol: a trial point with a larger estimate is a step too far
 _NEVER_TRUSTED = 0.1
+_DRIFT = 1.6  # by which an estimate that has grown is expected to grow again
 _NEARLY = 0.85
 _MOST_REPLANS = 24  # in one run
 
@@ -113,7 +114,7 @@ class Resolutions:
         kinds = np.array(self._problems.kinds)
         for kind in np.unique(kinds[~(estimates <= self.tol)]):
             wanted, worst = self.by_problem[np.argmax(kinds == kind)], estimates[kinds == kind].max()
-            wanted = self._policies[stage].next(wanted, [worst])
+            wanted = self._policies[stage].next(wanted, [_DRIFT * worst])
             points[kind] = x
             planned = self._resolution(kind, points[kind], refinements[kind], stage)
             while planned.unknowns < wanted.unknowns:  # the estimate knows better than the plan

@@ -16,16 +16,17 @@ from qpjax._sections.layout import Run, Sections
 from qpjax._sections.model import Model
 from qpjax._sections.points import Shortfall
 from qpjax._sections.survey import Brief
+from qpjax._sections.volume.fourier.preconditioner import MOST_DOUBLE
 from qpjax._sections.volume.fourier.section import FourierLayers, fourier_layers
 from qpjax._sections.volume.fourier.settings import FourierSettings, Outlines
 from qpjax._sections.volume.lids import foreign_gap
 
 _GROWTH = 1.2  # of the radius in one refinement,
 _GAIN = 2 * log10(_GROWTH)  # digits, since the error falls about as the square of the radius
-_FLOPS = 2.5e10  # a second, in large products
+_FLOPS = 4e10  # a second, in large products
 _STEP = 5e-8  # seconds in a step, for each value on the grid
 _PANEL = 5.0  # the phase that the highest coefficient gains along a panel
-_MOST_FACTORED = 900
+_MOST_FACTORED = 1300
 _MOST_RINGS = 12
 _METAL_ANGLE = 2.3  # between two permittivities in the complex plane, from which on one counts as a good metal
 _MOST_INDEFINITE = 1300  # modes, whose factors take minutes
@@ -57,8 +58,7 @@ class FourierPlan(RunPlan):
 
     @property
     def residual(self) -> float:
-        """What GMRES leaves is noise to a line search, so it stays small however loose the tolerance."""
-        return 0.02 * min(self.tol, 0.025)
+        return 0.02 * min(self.tol, 0.05)
 
     @property
     def is_tapered(self) -> bool:
@@ -81,11 +81,14 @@ class FourierPlan(RunPlan):
     def _seconds(self, factored: int, solves: float) -> float:
         modes, layers, trapped = self.modes.rough_count, len(self.patterned), self.trapped
         values = layers * (5 + self.is_tapered) * self.levels * modes * (3.2 if self.modes.rank == 2 else 1.5)
-        hardship = (0.7 + self.phase / (1 + 2 * (factored / trapped) ** 2)) * (1 + trapped / 400) ** 0.4
-        steps = -log10(self.residual) * self.difficulty * hardship
-        step = _STEP * values + layers * (8 * self.levels + 16 * layers) * factored**2 * 3e-9
-        factoring = (64 * self.levels * layers + 512 * layers**3) * factored**3 / _FLOPS
+        scattering = self.phase * (1 + trapped / 120) ** 0.5 / (1 + 2 * (factored / trapped) ** 2.5)
+        steps, size = -log10(self.residual) * self.difficulty * (0.7 + scattering), self._entry_size(factored) / 16
+        step = _STEP * values + size * layers * (8 * self.levels + 16 * layers) * factored**2 * 3e-9
+        factoring = size * (64 * self.levels * layers + 512 * layers**3) * factored**3 / _FLOPS
         return 0.01 + factoring + (solves * steps + 4 * layers * (1 + 10 * self.is_tapered)) * step
+
+    def _entry_size(self, factored: int) -> int:
+        return 8 if factored > MOST_DOUBLE and not self.is_indefinite else 16
 
     @property
     def factored(self) -> int:
@@ -103,7 +106,7 @@ class FourierPlan(RunPlan):
         layers, factored = len(self.patterned), self.factored
         unknowns = round(layers * ((5 + self.is_tapered) * self.levels + 4) * self.modes.rough_count)
         held = (self.vectors + 60.0 + 40 * self.is_tapered + 4 * work.excitations) * unknowns
-        held += layers * (20 * self.levels + 80 * layers) * factored**2
+        held += layers * (self._entry_size(factored) * self.levels + 80 * layers) * factored**2
         return Cost(unknowns, self._seconds(factored, work.excitations), 16 * held, 5.0 + 2 * layers)
 
     def refined(self) -> Self:

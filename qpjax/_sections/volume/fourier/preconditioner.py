@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from qpjax._numerics.factor import inverted
@@ -27,6 +28,8 @@ from qpjax._sections.volume.fourier.equations import (
     unknowns_of,
 )
 from qpjax._sections.volume.fourier.settings import FourierSettings
+
+MOST_DOUBLE = 200  # modes; the large inverses of a wide cell are kept in single precision, in half the time and memory
 
 _LOSS = 1 + 0.01j  # keeps each polynomial's matrix regular
 _NORMAL = 0.6  # what a uniform medium takes for P: with 0 there are twice as many steps
@@ -57,8 +60,9 @@ def _block(
     inverse: Array,
     projector: Array,
     tangential: Array,
+    precision: type = complex,
 ) -> Block:
-    """The last four are each layer's matrices between the modes: of k^2, its inverse, P and k^2 (1 - P^2)."""
+    """Four arguments are each layer's matrices between the modes: of k^2, its inverse, P and k^2 (1 - P^2)."""
     count, lids, (reading, own) = kappa.shape[1], layers.variant.lids, lid_matrices
     same, turned, inverse, projector = jnp.eye(count), quarter_turned(kappa), inverted(inverse), _lateral(projector)
     both = _lateral(jnp.eye(2)[..., None, None] * inverse[:, None, None])
@@ -66,11 +70,12 @@ def _block(
     upward = inverted(same * (kappa**2).sum(axis=0) - _LOSS * square)
     curls = _lateral((turned[:, None, :, None] * turned[:, :, None] * same)[None])
     slopes = jnp.eye(2 * count) - _lateral(kappa[:, None, :, None] * upward[:, None, None] * kappa[:, None])
-    levels = inverted((curls - media)[:, None] + layers.rates[..., None, None] ** 2 * slopes[:, None])
+    levels = (curls - media)[:, None] + layers.rates[..., None, None] ** 2 * slopes[:, None]
+    levels = inverted(levels.astype(precision))
 
     # E on the lids, for each part of H there.
     pairs = lids[:, None] * (lids * SIDES[:, None])
-    sums = jnp.einsum("stj,ajxy->asxty", pairs + 0j, levels).reshape(len(levels), 4, count, 2, 2, count)
+    sums = jnp.einsum("stj,ajxy->asxty", pairs.astype(precision), levels).reshape(len(levels), 4, count, 2, 2, count)
     fields = (quarter_turned(sums) * layers.weights[:, None, None, None, None, None]).reshape(
         len(levels), 4, count, 4, count
     )
@@ -79,7 +84,8 @@ def _block(
         jnp.einsum("kras,asktm->rkatm", reads, fields).reshape(-1, count, own.shape[1], count)
         + own.transpose(1, 0, 2)[..., None] * same[:, None]
     )
-    return Block(kappa, inverse, projector, upward, levels, inverted(matrix.reshape(len(matrix) * count, -1)), reading)
+    matrix = matrix.reshape(len(matrix) * count, -1).astype(precision)
+    return Block(kappa, inverse, projector, upward, levels, inverted(matrix), reading)
 
 
 def _solved(layers: Layers, block: Block, rows: Unknowns) -> Unknowns:
@@ -94,7 +100,7 @@ def _solved(layers: Layers, block: Block, rows: Unknowns) -> Unknowns:
         """Modes by themselves come in thousands, and are worked on elementwise."""
         if kappa.shape[-1] == 1:
             return (matrices * vectors[..., None, :]).sum(axis=-1)
-        return (matrices @ vectors[..., None])[..., 0]
+        return (matrices @ vectors[..., None].astype(matrices.dtype))[..., 0].astype(complex)
 
     normals = each(block.inverse, rows.normals[:, :2])
     level = rows.fields[:, :2] + projected(normals) + 1j * rates * kappa * each(block.upward, rows.fields[:, 2:])
@@ -155,11 +161,14 @@ def fourier_preconditioner(settings: FourierSettings, layers: Layers, links: Lin
         return found.reshape(*found.shape[:-1], count, count) * is_coupled
 
     tangential = jax.vmap(lambda one: one.tangential * one.square)(tensors)
-    square, inverse, *lateral = map(
+    square, inverse, projector, tangential = map(
         between, (tensors.square, tensors.inverse, tensors.projector[:, :2, :2], tangential[:, :2, :2])
     )
     inverse -= 1j * jnp.diag(layers.variant.damping[:count]) / layers.scales[:, None, None]
-    lowest = _block(layers, layers.kappa[:, :count], pick(lids, slice(count)), square, inverse, *lateral)
+    precision = np.complex64 if count > MOST_DOUBLE and not settings.is_indefinite else complex
+    lowest = _block(
+        layers, layers.kappa[:, :count], pick(lids, slice(count)), square, inverse, projector, tangential, precision
+    )
     same = jnp.eye(2)[..., None, None] * jnp.ones((patterned, 1, 1, 1, 1), complex)
 
     def alone(kappa: Float[Array, "2"], lids: tuple[Array, ...]) -> Block:
