@@ -5,14 +5,13 @@ python benchmarks/random_pillars.py [--count 20] [--tol 1e-3] [FAMILY ...]
 
 import argparse
 import sys
-import time
 
 import jax
 import numpy as np
 from scipy import ndimage
 
 import qpjax as qp
-from qpjax._accuracy.policy import refined
+from qpjax._accuracy.policy import policy_for, refined
 from qpjax._solution.assemble import solution_at
 from qpjax._solver.task import Request
 
@@ -106,7 +105,7 @@ def as_polygon(rng):
 
 def maps(rng):
     noise = ndimage.gaussian_filter(rng.normal(size=(40, 28)), rng.uniform(2.5, 5), mode="wrap")
-    fill = (1 + np.tanh(rng.choice([2, 1e9]) * noise / noise.std())) / 2
+    fill = (1 + np.tanh(rng.choice([2, 8, 1e9, 1e9]) * noise / noise.std())) / 2
     pattern = qp.Pattern(1, rng.uniform(1.4, 3), fill)
     return problem(rng, OBLONG, [1, 1, glass(rng)], [rng.uniform(0.1, 0.4)], [pattern], (0.9, 1.8))
 
@@ -148,27 +147,24 @@ def difference(first, second):
     return max(np.linalg.norm(a.amplitude(order) - b.amplitude(order)) for a, b in zip(*sides) for order in a.orders)
 
 
-def trial(name, seed, tolerances):
+def trials(name, seeds, tolerances):
     """Yield the tolerance, the estimate and the error of each solve. If it is refused, the last two are NaN."""
-    made = (PILLARS | OUTLINES)[name](np.random.default_rng([seed, *name.encode()]))
-    problem, other = made if isinstance(made, list) else (made, None)
-    reference = None
-    for tol in sorted(tolerances):
-        try:
-            found = qp.solve(*problem, tol=tol, progress=False)
-        except qp.AccuracyError:
-            yield tol, np.nan, np.nan
-            continue
-        if reference is None:
-            reference = qp.solve(*other, tol=min(tol / 10, 3e-3), progress=False) if other else finer(problem, found)
-        yield tol, float(found.error_estimate), difference(found, reference)
-
-
-def finer(problem, solution):
-    """Return the solution at a resolution that is a digit finer, or on Fourier modes has three times as many."""
-    resolution = solution.resolution
-    resolution = refined(resolution, 1 if resolution._plan.gain == 1 else 3)
-    return solution_at(*problem, resolution, Request(other_polarization=False, estimate=False))
+    made = [(PILLARS | OUTLINES)[name](np.random.default_rng([seed, *name.encode()])) for seed in seeds]
+    is_paired = isinstance(made[0], list)
+    if not is_paired:  # One resolution serves as the reference for all. That for maps resolves their pixels.
+        planned = policy_for(min(tolerances), is_shared=False).planned(made)
+        finer = refined(planned, 1 if name in PILLARS else 7 if name == "maps" else 3)
+    for one in made:
+        if is_paired:
+            reference = qp.solve(*one[1], tol=min(min(tolerances) / 10, 3e-3), progress=False)
+        else:
+            reference = solution_at(*one, finer, Request(other_polarization=False, estimate=False))
+        for tol in tolerances:
+            try:
+                found = qp.solve(*(one[0] if is_paired else one), tol=tol, progress=False)
+                yield tol, float(found.error_estimate), difference(found, reference)
+            except qp.AccuracyError:
+                yield tol, np.nan, np.nan
 
 
 def main():
@@ -181,15 +177,14 @@ def main():
     jax.config.update("jax_enable_x64", True)
     for name in options.families:
         tolerances, rows = options.tol or [1e-3 if name in PILLARS else 0.1 if "metal" in name else 3e-2], []
-        for seed in range(options.first, options.first + options.count):
-            start = time.perf_counter()
-            rows += trial(name, seed, tolerances)
-            print(f"  {name} {seed}: {np.array(rows[-1])} in {time.perf_counter() - start:.0f} s", file=sys.stderr)
+        for row in trials(name, range(options.first, options.first + options.count), tolerances):
+            rows.append(row)
+            print(f"  {name}: tol {row[0]:g}, estimate {row[1]:.1e}, error {row[2]:.1e}", file=sys.stderr)
         tol, estimate, error = np.array(rows).T
-        misses += (missed := int((error > np.minimum(tol, estimate)).sum()))
+        misses += (missed := int((~(error <= np.minimum(tol, estimate)) & ~np.isnan(estimate)).sum()))
         least, median = np.nanquantile(estimate / error, [0, 0.5])
         print(
-            f"{name}: {len(tol)} solves, {np.isnan(error).sum()} refused, {missed} missed. "
+            f"{name}: {len(tol)} solves, {np.isnan(estimate).sum()} refused, {missed} missed. "
             f"Estimate over error: least {least:.2g}, median {median:.2g}",
             flush=True,
         )

@@ -38,6 +38,10 @@ class Pixels(NamedTuple):
         pixel = np.sinc(s) * np.sinc(t) * np.exp(-1j * np.pi * (s + t))
         return sums[:, m % self.squares.shape[0], n % self.squares.shape[1]] * pixel, jnp.array(True)
 
+    def sides(self, cell: Cell) -> Float[Array, "2 2"]:
+        """Return a pixel's two sides, as rows. The pattern must vary both ways."""
+        return np.array(cell.modes.basis).T @ cell.lattice / np.array(self.squares.shape)[:, None]
+
     def squares_at(self, cell: Cell, points: Float[Array, "points 3"], *_: object) -> Complex[Array, " points"]:
         basis = np.array(cell.modes.basis)
         fractions = cell.fractions(points)[:, : cell.modes.rank] @ np.rint(np.linalg.pinv(basis)).T

@@ -14,10 +14,11 @@ from qpjax._numerics.linalg import unpacking
 from qpjax._numerics.spectra import fft_orders
 from qpjax._numerics.trees import map_unless_lone
 from qpjax._orders.cell import Cell, combine
-from qpjax._sections.volume.fourier.drawings import Drawing
+from qpjax._sections.volume.fourier.drawings import Drawing, Pixels
 from qpjax._sections.volume.fourier.settings import FourierSettings, Outlines, Variant
 
 _FAINT = 1e-8  # the weight that holds the projector where there is no wall
+_RESOLVED = 3.2  # the phase over a pixel from which on the modes see its corners
 
 
 class Tensors(NamedTuple):
@@ -63,6 +64,22 @@ def _projector(
     return _product(_product(fitted, fitted), 3 * _identity(fitted) - 2 * fitted)  # which is nearer to a projector
 
 
+def _on_staircases(
+    projector: Float[Array, "normals normals ..."], sides: Float[Array, "2 2"], variant: Variant
+) -> Array:
+    """Return the projector for walls that are staircases of pixels with these sides.
+
+    The modes see such a wall as smooth, though on each step the field has a part along the mean wall and one across it.
+    To second order in the contrast, that gives each part a share of the other's rule, in proportion to the phase that
+    the last mode gains over a pixel. Without it the error stays put until the modes resolve the pixels.
+    """
+    lengths = jnp.linalg.norm(sides, axis=1)
+    (first, second), phase = sides / lengths[:, None], variant.radius * jnp.sqrt(lengths.prod())
+    slant = jnp.tanh(2 * jnp.einsum("a,ab...,b->...", first, projector[:2, :2], second)) / np.tanh(1)
+    root = jnp.sqrt(variant.staircase * phase / (1 + (phase / _RESOLVED) ** 3)) * slant
+    return root * _identity(projector) + (jnp.sqrt(1 - root**2) - root) * projector
+
+
 def tensors_of(
     drawing: Drawing,
     outlines: Outlines | None,
@@ -88,7 +105,10 @@ def tensors_of(
             gradient = 1j * waves * spectra[0]
         gradient = on_grid(gradient * is_resolved * jnp.exp(-squares / 2)) * (np.sqrt(2 * np.pi) / drawing.contrast)
         square, inverse = on_grid(spectra * is_resolved)
-        return Tensors(square, inverse, _projector(gradient, squares, variant.penalty)), is_whole
+        projector = _projector(gradient, squares, variant.penalty)
+        if isinstance(drawing, Pixels) and min(drawing.squares.shape) > 1:
+            projector = _on_staircases(projector, drawing.sides(cell), variant)
+        return Tensors(square, inverse, projector), is_whole
 
     found, is_whole = map_unless_lone(at, jnp.asarray(variant.heights)[: settings.levels if settings.is_tapered else 1])
     return found._replace(projector=jnp.moveaxis(found.projector, 0, 2)), is_whole.all()

@@ -13,6 +13,7 @@ from qpjax._orders.modes import Modes
 
 _COARSER = 0.62  # the coarser solve's radius, over the first's
 _PENALTY = 0.3  # on the projector's roughness
+_STAIRCASES = 0.22, 0.28  # They differ, so that the estimate covers what this model of a staircase leaves.
 _DAMPING = 3.0  # of the last modes in a metal, where the series of 1 / k^2 passes zero and so has false resonances
 
 
@@ -55,6 +56,7 @@ class Variant(NamedTuple):
     kept: Bool[np.ndarray, " modes"]
     radius: Float[np.ndarray, ""]  # in kappa
     penalty: Float[np.ndarray, ""]
+    staircase: Float[np.ndarray, ""]  # the share of the other rule on a slanting wall of pixels, for each radian
     damping: Float[np.ndarray, " modes"]  # of d
     is_used: Bool[np.ndarray, " levels"]
     rates: Float[np.ndarray, " levels"]  # the size of each one's slope, in a layer of unit thickness
@@ -78,6 +80,7 @@ def variant_for(settings: FourierSettings, is_coarse: bool) -> Variant:
         kept=settings.modes.radii <= radius + 1e-9,
         radius=np.array(2 * np.pi * radius),
         penalty=np.array(_PENALTY),
+        staircase=np.array(_STAIRCASES[is_coarse]),
         damping=_DAMPING * settings.is_indefinite * np.minimum(settings.modes.radii / radius, 1) ** 8,
         is_used=padded(np.ones(count, bool)),
         rates=padded(rates),
