@@ -90,7 +90,8 @@ def match_resonance(build: Build, frequency_ratio: float = 1.0, q: float | None 
     It is (100 times the relative miss in frequency)^2 + ln(Q / q)^2, so a value of 1e-6 places the pole to 1e-5 and Q
     to 0.1 %. `build` is the design's own, and over a list the result is the mean. The pole comes from
     `follow_resonance`, so at the start it must be the nearest one. A design refines until the pole meets `tol`, and
-    with a `q` until Q is known to 1 %. Where not one digit of Q is known, the value is NaN.
+    with a `q` until Q is known to 1 %. Where not one digit of Q is known, the value is NaN. With pillars or a
+    pattern, give the stack a wavelength beside a sharp resonance, since its amplitudes cannot meet `tol` on one.
     """
     wanted, wanted_q = as_positive(frequency_ratio, "frequency_ratio"), None if q is None else as_positive(q, "q")
 
@@ -99,8 +100,8 @@ def match_resonance(build: Build, frequency_ratio: float = 1.0, q: float | None 
         in_frequency = (100 * (pole.frequency_ratio.real / wanted - 1)) ** 2
         if wanted_q is None:
             return jnp.asarray(in_frequency)
-        solution.resolution._note(constant(pole.error_estimate), pole._enough_for_q)
-        is_resolved = pole.error_estimate < -pole.frequency_ratio.imag
+        solution.resolution._note(constant(pole._width_error), pole._enough_for_q)
+        is_resolved = pole._width_error < -pole.frequency_ratio.imag
         return in_frequency + jnp.log(pole.q / wanted_q) ** 2 * jnp.where(is_resolved, 1, np.nan)
 
     def loss(solutions: Solutions, params: PyTree) -> Array:

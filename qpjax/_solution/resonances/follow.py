@@ -39,6 +39,7 @@ _FURTHEST = 4.0  # radii from the centre, within which the circle places a pole
 _FAINTEST = 1e-4  # share of the readings on the circle that is due to a pole
 _WEAK = 30  # times the least error of a solve, below which a residue may be an error itself
 _SHARE_OF_WIDTH = 0.01  # of the imaginary part, within which Q counts as resolved
+_WIDTH_RATE = 10  # the relative change of a width over that of the frequency, which a chance agreement could hide
 _FINEST = 4e-10  # estimate that is asked for the sake of Q; rounding on smooth faces leaves about half of this
 
 
@@ -54,6 +55,7 @@ class Resonance(Frozen):
     frequency_ratio: Complex[Array, "*batch"]
     error_estimate: Float[Array, "*batch"]
     valid: Bool[Array, "*batch"]
+    _width_error: Float[Array, "*batch"]  # that of the imaginary part alone, which may be far less
     _wavelength: Float[Array, "*batch"] | None  # of an optical stack
     _residue: Complex[Array, "*batch kinds"]  # of the reflected order (0, 0)
 
@@ -106,11 +108,44 @@ class Cluster(NamedTuple):
 
 def _resonance(probe: Probe, residue: ArrayLike, **fields: ArrayLike) -> Resonance:
     wavelength = probe.stack.wavelength if probe.stack.is_optical else None
-    return Resonance._unchecked(**fields, _wavelength=wavelength, _residue=residue)
+    return Resonance._unchecked(
+        **fields, _width_error=fields["error_estimate"], _wavelength=wavelength, _residue=residue
+    )
 
 
 def radius_for(probe: Probe) -> float:
     return _FLAT_RADIUS if probe.is_flat else _CURVED_RADIUS
+
+
+def _approached(
+    probe: Probe, guess: Array, spread: float, radius: float, is_coarse: bool = False
+) -> tuple[Array, Array]:
+    """Return what `approach` gives for the readings of the first solve, or of the coarser."""
+    xp = jnp if (is_abstract := is_traced(probe, guess)) else np
+
+    def function(z: Array) -> tuple[Array, Array, Array]:
+        found = response(probe, z)
+        last_step = _LAST_STEP * abs(z) * xp.minimum(radius, xp.maximum(found.clearance / 3, 1e-4 * radius))
+        return (found.coarse if is_coarse else found.fine).ravel(), found.sizes.repeat(found.fine.shape[1]), last_step
+
+    return approach(function, guess * (1 + np.array([spread, 1j * spread, -0.03 * radius])), is_abstract)
+
+
+def with_width_error(probe: Probe, pole: Resonance) -> Resonance:
+    """Return the pole, with an estimate for its width alone if that of the whole ratio leaves its Q in doubt.
+
+    A patterned layer places a pole to only some five digits. But its equations conserve power, so nearly all of that
+    error is real, and the coarser solve's own pole shows how much is not.
+    """
+    probe, fixed = constant(probe), to_numpy(constant(pole))
+    if not probe.stack._patterning or is_traced(probe, fixed) or not fixed.error_estimate > fixed._enough_for_q:
+        return pole
+    ratio, error = fixed.frequency_ratio, fixed.error_estimate
+    coarser, last_step = _approached(probe, ratio, float(error), radius_for(probe), is_coarse=True)
+    if not abs(coarser - ratio) < _FURTHEST * error:
+        return pole
+    own = abs((coarser - ratio).imag) + _WIDTH_RATE * error * abs(ratio.imag) + last_step
+    return pole._replace(_width_error=np.minimum(own, error))
 
 
 def cluster_near(probe: Probe, guess: Array, spread: float, radius: float, is_design: bool = False) -> Cluster:
@@ -121,13 +156,7 @@ def cluster_near(probe: Probe, guess: Array, spread: float, radius: float, is_de
     """
     fixed, guess = constant(probe), to_numpy(constant(guess))
     xp = jnp if (is_abstract := is_traced(fixed, guess)) else np
-
-    def function(z: Array) -> tuple[Array, Array, Array]:
-        found = response(fixed, z)
-        last_step = _LAST_STEP * abs(z) * xp.minimum(radius, xp.maximum(found.clearance / 3, 1e-4 * radius))
-        return found.fine.ravel(), found.sizes.repeat(found.fine.shape[1]), last_step
-
-    centre, last_step = approach(function, guess * (1 + np.array([spread, 1j * spread, -0.03 * radius])), is_abstract)
+    centre, last_step = _approached(fixed, guess, spread, radius)
     is_found = xp.isfinite(centre)
     if not (is_traced(probe, guess) or is_found):
         nan, none = np.array(np.nan), np.zeros(0)
@@ -205,6 +234,8 @@ def follow_resonance(stack: Stack, wave: PlaneWave, guess: Numbers, resolution: 
     found = cluster_near(probe, ratio, _SPREAD, radius_for(probe), is_design=resolution._poles is not None)
     pole = to_numpy(_within_range(constant(stack), found.pole))
     resolution._note(constant(pole.error_estimate))
+    if resolution._poles is not None:
+        pole = with_width_error(probe, pole)
     return pole._replace(_wavelength=stack.wavelength) if stack.is_optical else pole  # with its derivative
 
 
@@ -212,6 +243,5 @@ def follow_resonance(stack: Stack, wave: PlaneWave, guess: Numbers, resolution: 
 def _within_range(stack: Stack, pole: Resonance) -> Resonance:
     valid = all_hold([each(pole.valid, lambda valid: valid, ""), *range_rules(stack, pole.frequency_ratio.real)])
     validity = jnp.where(valid, 1.0, jnp.nan)
-    return pole._replace(
-        frequency_ratio=pole.frequency_ratio * validity, error_estimate=pole.error_estimate * validity, valid=valid
-    )
+    ratio, error = pole.frequency_ratio * validity, pole.error_estimate * validity
+    return pole._replace(frequency_ratio=ratio, error_estimate=error, _width_error=error, valid=valid)

@@ -21,7 +21,7 @@ from qpjax._problem.tolerance import tolerance_for
 from qpjax._problem.wave import PlaneWave
 from qpjax._sections.survey import Scope
 from qpjax._solution.matrix import bloch_wave
-from qpjax._solution.resonances.follow import Cluster, Resonance, cluster_near, radius_for
+from qpjax._solution.resonances.follow import Cluster, Resonance, cluster_near, radius_for, with_width_error
 from qpjax._solution.resonances.probe import Probe, lateral_squares, response
 from qpjax._solution.resonances.sheets import sheets_of
 from qpjax._solution.solve import require_plannable
@@ -46,6 +46,10 @@ class _Mode(NamedTuple):
     def error(self) -> float:
         return float(self.pole.error_estimate)
 
+    @property
+    def width_error(self) -> float:
+        return float(self.pole._width_error)
+
 
 def as_band(band: Numbers) -> tuple[float, float]:
     limits = as_real(band, "band", 1)
@@ -55,7 +59,13 @@ def as_band(band: Numbers) -> tuple[float, float]:
 
 
 def resonances(
-    stack: Stack, wave: PlaneWave, band: Numbers, *, tol: float = 1e-6, least_q: float = 2.0, progress: bool = True
+    stack: Stack,
+    wave: PlaneWave,
+    band: Numbers,
+    *,
+    tol: float | None = None,
+    least_q: float = 2.0,
+    progress: bool = True,
 ) -> list[Resonance]:
     """Return the poles whose `frequency_ratio` has its real part in the `band` (low, high), in rising order.
 
@@ -101,7 +111,7 @@ def resonances(
         probe = Probe(resolution._plan, *problem, np.float64(high))
         if not probe.is_flat:
             modes = _sharpened(modes, probe, Refinement(policy, [problem], resolution))
-    found = [mode for mode in modes if is_wanted(mode, probe) and -mode.ratio.imag > mode.error]
+    found = [mode for mode in modes if is_wanted(mode, probe) and -mode.ratio.imag > mode.width_error]
     return [mode.pole for mode in sorted(found, key=lambda mode: mode.ratio.real)]
 
 
@@ -196,24 +206,26 @@ def _search(probe: Probe, low: float, high: float, least_q: float, shown: Progre
 def _sharpened(modes: list[_Mode], probe: Probe, refinement: Refinement) -> list[_Mode]:
     """Return the modes, refined until each one's Q is resolved, and so is the little that it may radiate."""
     needs = lambda mode: min(float(mode.pole._enough_for_q), mode.radiated / 30)
-    is_blurred = lambda mode: mode.radiated > _LEAST_RADIATED and mode.error > needs(mode)
+    is_blurred = lambda mode: mode.radiated > _LEAST_RADIATED and mode.width_error > needs(mode)
+    with_width = lambda mode: mode._replace(pole=with_width_error(probe, mode.pole)) if is_blurred(mode) else mode
+    modes = list(map(with_width, modes))
     done = [mode for mode in modes if not is_blurred(mode)]
     while modes := [mode for mode in modes if is_blurred(mode)]:
-        worst = max(modes, key=lambda mode: mode.error / needs(mode))
+        worst = max(modes, key=lambda mode: mode.width_error / needs(mode))
         refinement.policy = replace(refinement.policy, tol=needs(worst))
         try:
-            refinement.meets(worst.error)  # it does not, and so moves on
+            refinement.meets(worst.width_error)  # it does not, and so moves on
             probe = probe._replace(plan=refinement.resolution._plan)
             clusters = [_polished(probe, mode.ratio) for mode in modes]
             if not all(abs(new.pole.frequency_ratio - old.ratio) <= 3 * old.error for new, old in zip(clusters, modes)):
                 raise AccuracyError("It is lost at a finer resolution.")
         except AccuracyError as error:
-            if all(mode.error < min(-mode.ratio.imag / 3, mode.radiated / 30) for mode in modes):
+            if all(mode.width_error < min(-mode.ratio.imag / 3, mode.radiated / 30) for mode in modes):
                 return _distinct(done + modes)  # each meets `tol`, and its estimate says how well Q is known
             raise AccuracyError(
                 f"The pole near the ratio {worst.ratio.real:.6g} is too sharp for its Q to be resolved. Choose a "
                 f"`band` that leaves it out, or add a little loss. {error}"
             ) from None
-        modes = [mode for cluster in clusters for mode in _modes_of(probe, cluster)]
+        modes = [with_width(mode) for cluster in clusters for mode in _modes_of(probe, cluster)]
         done += [mode for mode in modes if not is_blurred(mode)]
     return _distinct(done)
