@@ -20,6 +20,7 @@ _MOST_TRIES = 6
 _MOST_STEPS = 3  # in one refinement, if each gains a digit: a rate is not trusted further
 _CHEAP = 1.0  # seconds; a solve this quick is refined two digits at a time, so that there are fewer levels
 _LONG = 8.0  # seconds; a solve this slow is approached in short steps, since the error often falls faster than planned
+_FIRST_DIGIT = 0.1
 _MOST_WASTE = 12  # the time of a plan that is used again, over that of one which fits tightly
 _GRADIENT = 2.5  # the memory of a solve with its gradient, over that of the solve
 
@@ -65,8 +66,10 @@ class Policy:
 
     def next(self, resolution: Resolution, estimates: list[float]) -> Resolution:
         """Return the resolution that should close the gap to `tol`."""
-        gap = log10(max(estimates[-1] / self.tol, 1)) if estimates[-1] < 1 else 1.5
-        plan = resolution._plan
+        gap, plan = log10(max(estimates[-1] / self.tol, 1)), resolution._plan
+        gap = gap if estimates[-1] < 1 else min(gap, 1.5)
+        if plan.gain < 1:  # Such a series is slow only once it has its first digit.
+            gap -= min(log10(max(estimates[-1] / _FIRST_DIGIT, 1)), gap, 1) / 2
         steps = min(ceil(gap / plan.gain + 0.3), round(_MOST_STEPS / plan.gain**0.3))
         while plan.gain < 1 and steps > 2 and refined(resolution, steps)._plan.seconds() > _LONG:
             steps -= 1
