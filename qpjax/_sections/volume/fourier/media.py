@@ -61,6 +61,9 @@ def _projector(
     parts = cg(lambda parts: weight * parts + times(roughness, parts), outer[*free], M=rough, tol=1e-8, maxiter=1000)[0]
     parts = jnp.concatenate([parts, 1 - parts[free[0] == free[1]].sum(axis=0, keepdims=True)])
     fitted = parts[unpacking(count)]
+    # Far from the walls the fit may overshoot, which the cubic below would magnify.
+    mean, excess = _identity(fitted) / count, jnp.maximum((fitted**2).sum(axis=(0, 1)) - 1, 0)
+    fitted = mean + (fitted - mean) / (1 + excess**2) ** 0.25
     return _product(_product(fitted, fitted), 3 * _identity(fitted) - 2 * fitted)  # which is nearer to a projector
 
 
@@ -75,7 +78,8 @@ def _on_staircases(
     """
     lengths = jnp.linalg.norm(sides, axis=1)
     (first, second), phase = sides / lengths[:, None], variant.radius * jnp.sqrt(lengths.prod())
-    slant = jnp.tanh(2 * jnp.einsum("a,ab...,b->...", first, projector[:2, :2], second)) / np.tanh(1)
+    sine = 2 * jnp.einsum("a,ab...,b->...", first, projector[:2, :2], second)  # of twice the wall's angle to the pixels
+    slant = jnp.tanh(sine) * jnp.tanh(8 * sine) / np.tanh(1)  # its size, kept smooth and below about 1
     root = jnp.sqrt(variant.staircase * phase / (1 + (phase / _RESOLVED) ** 3)) * slant
     return root * _identity(projector) + (jnp.sqrt(1 - root**2) - root) * projector
 
