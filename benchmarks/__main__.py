@@ -33,7 +33,7 @@ SECTIONS = {
     "pillars": ("patterned", ["silicon_disc", "titania_fin", "gold_disc"]),
     "library": ("patterned", ["discs"]),
     "metagrating": ("patterned", ["both"]),
-    "lens": ("patterned", ["3", "5", "10"]),
+    "lens": ("patterned", ["3", "6", "10"]),
 }
 
 

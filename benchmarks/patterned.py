@@ -10,6 +10,8 @@ from scipy import ndimage
 import qpjax as qp
 from benchmarks.cases import Problem
 from benchmarks.measure import Run, peak_gb
+from qpjax._solution.assemble import solution_at
+from qpjax._solver.task import Request
 
 # The wavelength, the period, the height and the substrate; the pillar's index and its outline.
 _PILLARS = {
@@ -76,7 +78,11 @@ def metagrating(run: Run, _: str) -> None:
         qp.PlaneWave(polarization="p"),
     )
     stack = lambda fill: qp.Stack.optical(period, 1.05, [1.45, 1, 1], faces, inclusions=[qp.Pattern(1, 3.45, fill)])
-    wanted = float(qp.solve(stack(fill), wave, tol=run.tol(1e-2), progress=False).transmitted.efficiency((1, 0)))
+    resolution = finer = qp.choose_resolution(stack(fill), wave, tol=0.3, progress=False)
+    while finer.modes < fill.size and not run.quick:
+        finer = finer.refined()
+    reference = solution_at(stack(fill), wave, finer, Request(other_polarization=False, estimate=False))
+    wanted = float(reference.transmitted.efficiency((1, 0)))
 
     def ours(resolution: qp.Resolution, fill: jax.Array) -> jax.Array:
         return qp.solve(stack(fill), wave, resolution, progress=False).transmitted.efficiency((1, 0))
@@ -85,7 +91,7 @@ def metagrating(run: Run, _: str) -> None:
     functions = {
         "fmmax, 400 terms": lambda fill: layer.efficiency((1 + 2.45 * fill.repeat(2, 0).repeat(2, 1)) ** 2 + 0j, (1, 0))
     }
-    functions["qpjax, `tol` 0.1"] = partial(ours, qp.choose_resolution(stack(fill), wave, tol=0.1, progress=False))
+    functions[f"qpjax, {resolution.modes} modes"] = partial(ours, resolution)
     for name, function in functions.items():
         (value, _), figures = run.time(partial(jax.jit(jax.value_and_grad(function)), fill))
         run.save(name, solver=name, **figures, error=abs(float(value) - wanted))

@@ -15,6 +15,7 @@ from qpjax._accuracy.policy import policy_for, refined
 from qpjax._solution.assemble import solution_at
 from qpjax._solver.task import Request
 
+MAP_SHAPE = 40, 28
 SQUARE, OBLONG, HEXAGONAL = np.eye(2), np.diag([1.0, 0.7]), np.array([[1, 0], [0.5, 0.75**0.5]])
 
 
@@ -104,7 +105,7 @@ def as_polygon(rng):
 
 
 def maps(rng):
-    noise = ndimage.gaussian_filter(rng.normal(size=(40, 28)), rng.uniform(2.5, 5), mode="wrap")
+    noise = ndimage.gaussian_filter(rng.normal(size=MAP_SHAPE), rng.uniform(2.5, 5), mode="wrap")
     fill = (1 + np.tanh(rng.choice([2, 8, 1e9, 1e9]) * noise / noise.std())) / 2
     pattern = qp.Pattern(1, rng.uniform(1.4, 3), fill)
     return problem(rng, OBLONG, [1, 1, glass(rng)], [rng.uniform(0.1, 0.4)], [pattern], (0.9, 1.8))
@@ -153,7 +154,9 @@ def trials(name, seeds, tolerances):
     is_paired = isinstance(made[0], list)
     if not is_paired:  # One resolution serves as the reference for all. That for maps resolves their pixels.
         planned = policy_for(min(tolerances), is_shared=False).planned(made)
-        finer = refined(planned, 1 if name in PILLARS else 7 if name == "maps" else 3)
+        finer = refined(planned, 1 if name in PILLARS else 3)
+        while name == "maps" and finer.modes < 4 * np.prod(MAP_SHAPE):
+            finer = finer.refined()
     for one in made:
         if is_paired:
             reference = qp.solve(*one[1], tol=min(min(tolerances) / 10, 3e-3), progress=False)

@@ -10,21 +10,17 @@ import pytest
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    # Workers and subprocesses inherit the environment, so equal shapes compile once in the whole run.
+    # Workers and subprocesses inherit the environment, so each stage is traced and compiled once in the whole run.
     if not hasattr(config, "workerinput"):
         cache = tempfile.mkdtemp(prefix="qpjax-test-cache-")
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
-        os.environ["XDG_CACHE_HOME"], os.environ["JAX_COMPILATION_CACHE_DIR"] = cache, os.path.join(cache, "jax")
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        os.environ["XDG_CACHE_HOME"] = cache
     os.environ["MPLBACKEND"] = "Agg"
 
     gc.set_threshold(200_000, 20, 100)  # tracing makes many objects and little garbage
 
     import jax
 
-    # jaxtyping's pytest plugin may have imported JAX before the environment was set.
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     # Not through the environment: a script run in a subprocess must turn this on itself, as it would for a user.
     jax.config.update("jax_enable_x64", True)
 

@@ -517,6 +517,10 @@ def test_a_design_stops_once_its_gains_are_below_what_the_tolerance_resolves():
     assert len(loose.history["value"]) < len(told.history["value"]) and told.value < 1e-20
 
 
+def test_a_loose_tolerance_does_not_cut_a_design_short():
+    assert run(optimizer=optax.adam(5e-3), steps=200, bounds=(0.01, 2), tol=0.1).value < 1e-4
+
+
 def test_a_design_has_a_budget_of_evaluations(monkeypatch):
     monkeypatch.setattr("qpjax.design._loop._EVALUATIONS", 0.2)
     with pytest.warns(UserWarning, match="solves a step"):

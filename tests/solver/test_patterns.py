@@ -124,6 +124,34 @@ def test_sloping_walls_against_finite_elements():
     assert solution.reflectance == approx(0.887955, abs=float(2 * solution.error_estimate))
 
 
+def staircase():
+    """Return a tilted ellipse of silicon, on pixels that are a fortieth of a wavelength."""
+    x, y = (np.indices((30, 25)) - np.array([14.5, 12])[:, None, None]) / 50
+    return layer_of(qp.Pattern(1, 3.0, 1.0 * (((x + y) / 0.33) ** 2 + ((x - y) / 0.2) ** 2 < 1)))
+
+
+def test_a_staircase_is_within_its_estimate_long_before_its_pixels_are_resolved():
+    """The value is from 9,000 modes."""
+    solution = qp.solve(staircase(), OBLIQUE, tol=5e-2)
+    assert solution.resolution.modes < 1500
+    wanted = np.array([-0.4983 - 0.1063j, -0.3225 - 0.3345j, 0.2764 + 0.1209j])
+    assert abs(solution.reflected.amplitude((0, 0)) - wanted).max() < min(solution.error_estimate, 4e-3)
+
+
+@pytest.mark.long
+def test_a_hole_in_a_good_metal_is_within_its_estimate():
+    """GMRES stalls here unless every mode is factored. The value is that of the same hole on polynomials, to 3e-3."""
+    hole = qp.Pillar(1, 1.0, points=[[-0.15, -0.1], [0.15, -0.1], [0.15, 0.1], [-0.15, 0.1]])
+    solution = qp.solve(layer_of(hole, period=(0.5, 0.3), height=0.06, indices=(1, 0.4 + 4j, 1.5)), OBLIQUE, tol=0.1)
+    wanted = np.array([0.382 - 0.026j, 0.170 - 0.030j, -0.194 + 0.017j])
+    assert solution.reflected.amplitude((0, 0)) == approx(wanted, abs=float(solution.error_estimate))
+
+
+def test_a_metal_pattern_that_needs_too_many_modes_is_refused_at_once():
+    with pytest.raises(qp.AccuracyError, match="out of reach.*1,300 Fourier modes"):
+        qp.solve(layer_of(qp.Pattern(1, 0.2 + 5j, FILL), period=6.0), OBLIQUE, tol=0.1)
+
+
 def test_three_digits_on_a_metal_pattern_are_refused_at_once():
-    with pytest.raises(qp.AccuracyError, match=r"in a metal.*0\.01 or more"):
+    with pytest.raises(qp.AccuracyError, match=r"in a metal.*0\.02 or more"):
         qp.solve(layer_of(qp.Pattern(1, 0.2 + 5j, FILL)), OBLIQUE, tol=1e-3)

@@ -1,5 +1,7 @@
 """Upright ellipses and rectangles, on polynomials."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -137,6 +139,16 @@ def test_a_lossless_cell_is_unitary_and_reciprocal():
     assert matrix.conj().T @ matrix == approx(np.eye(len(matrix)), abs=2e-3)
     back = [ports.index((side, (-m, -n), kind)) for side, (m, n), kind in ports]
     assert abs(matrix[np.ix_(back, back)].T) == approx(abs(matrix), abs=2e-3)
+
+
+@pytest.mark.long
+def test_a_nearly_bound_state_has_its_q_though_its_place_is_less_sure_than_its_width():
+    slab = disc(**HOLES | {"wavelength": 1 / 0.35})
+    waves = [qp.PlaneWave(polar_deg=angle, polarization="p") for angle in (0.5, 0.25)]
+    resolution = qp.choose_resolution(slab, waves, tol=1e-3)
+    poles = [qp.follow_resonance(slab, wave, 1.0, replace(resolution, _poles=[])) for wave in waves]
+    assert poles[1].q / poles[0].q == approx(4, rel=0.02)
+    assert poles[1]._width_error < -0.05 * poles[1].frequency_ratio.imag < poles[1].error_estimate
 
 
 def curl(gradient):
