@@ -15,15 +15,16 @@ SHAPE, SILICON, LEAST_PIXELS = ((30, 12), 1.8, 2) if study.quick else ((118, 45)
 WIDTH = 1.25 * LEAST_PIXELS * PERIOD[0] / SHAPE[0]  # with room to spare, so that the last step changes little
 RADIUS = 1.1 * WIDTH
 
-# Each stage has a sharpness and a weight on the length scale.
-SCHEDULE = [(8, 0), (11, 1), (16, 3), (32, 10), (np.inf, 100), (np.inf, 1000)]
-STEPS, PAINTINGS, TOL = 35, 60, 0.3
+# Each stage has a sharpness and a weight on the length scale. A little loss steers them away from sharp resonances,
+# which are slow to solve and would not survive the last pixel's move.
+SCHEDULE, LOSS = [(8, 0), (16, 3), (32, 30), (np.inf, 300), (np.inf, 2000)], 0.015j
+STEPS, PAINTINGS, TOL = 25, 60, 0.3
 if study.quick:
     SCHEDULE, STEPS, PAINTINGS, TOL = [(8, 1)], 2, 1, 1e-2
 
 
-def metagrating(fill):
-    faces, pattern = [qp.Surface.flat(THICKNESS), qp.Surface.flat(0.0)], qp.Pattern(1, SILICON, fill)
+def metagrating(fill, loss=0):
+    faces, pattern = [qp.Surface.flat(THICKNESS), qp.Surface.flat(0.0)], qp.Pattern(1, SILICON + loss, fill)
     stack = qp.Stack.optical(PERIOD, WAVELENGTH, [1.45, 1, 1], faces, inclusions=[pattern])
     return stack, qp.PlaneWave(polarization="p")
 
@@ -39,11 +40,11 @@ def stage(setting):
         penalty = design.length_scale_penalty(filtered(params), 64, PERIOD, RADIUS, WIDTH)
         return 1 - solution.transmitted.efficiency(ORDER) + weight * penalty
 
-    return lambda params: metagrating(design.smoothed_projection(filtered(params), sharpness, PERIOD)), objective
+    return lambda params: metagrating(design.smoothed_projection(filtered(params), sharpness, PERIOD), LOSS), objective
 
 
 # White noise would be filtered to a uniform layer, which deflects nothing and has no gradient.
-noise = design.conic_filter(design.symmetrized(np.random.default_rng(0).normal(size=SHAPE), "y"), 0.14, PERIOD)
+noise = design.conic_filter(design.symmetrized(np.random.default_rng(2).normal(size=SHAPE), "y"), 0.14, PERIOD)
 start = np.clip(0.5 + 0.12 * (noise - noise.mean()) / noise.std(), 0, 1)
 options = {"optimizer": optax.lbfgs(), "bounds": (0, 1), "polarizations": "own", "steps": STEPS, "tol": TOL}
 result = design.run_schedule(stage, SCHEDULE, start, checkpoint=study.checkpoint and study.path(""), **options)
@@ -66,7 +67,7 @@ print("Painted:", *(f"{efficiency:.3f}" for efficiency, _ in painted))
 
 fill = max(painted, key=lambda pair: pair[0])[1]
 stack, wave = metagrating(fill)
-solution = qp.solve(stack, wave, tol=5e-2)
+solution = qp.solve(stack, wave, tol=0.1)
 print(f"The binary design sends {solution.transmitted.efficiency(ORDER):.2%} into order {ORDER}")
 print(f"Error estimate {solution.error_estimate:.0e}; least width and gap {design.length_scales(fill)} pixels")
 
