@@ -17,15 +17,16 @@ SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem != "common")
 
 
 @pytest.mark.parametrize(
-    "script", quick_and_long(SCRIPTS, ["nine_beams", "guided_mode_filter"], lambda path: path.stem)
+    "script", quick_and_long(SCRIPTS, ["nine_beams"], lambda path: path.stem)
 )
 def test_a_study_improves_its_design_and_saves_it(script, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setattr("sys.argv", [script.name, str(tmp_path), "--quick"])
     names = runpy.run_path(str(script), run_name="__main__")
 
-    result = names["result"]
-    if isinstance(result, qp.design.Fit):
+    if (result := names.get("result")) is None:  # from a loop of the script's own
+        assert names["efficiency"] > 1 - names["shortfall"](names["projected"](names["noise"](0), 8.0)[0])[0]
+    elif isinstance(result, qp.design.Fit):
         assert max(map(abs, names["misses"].values())) < 4  # standard errors
     else:
         assert result.value < result.history["value"][0] and result.error_estimate <= 1e-2
