@@ -481,6 +481,7 @@ def test_200_steps_compile_only_to_refine_and_keep_memory_flat(monkeypatch, tmp_
     np.testing.assert_array_equal(resumed.history["value"], history["value"][: refined[-1] + 4])
 
 
+@pytest.mark.long
 def test_tolerances_go_from_coarse_to_fine_and_a_checkpoint_keeps_the_stage(tmp_path):
     compiled_plans._plans.cache_clear()
     objective = design.match({(0, 0): 0.5})

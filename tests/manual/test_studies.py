@@ -16,9 +16,7 @@ FOLDER = Path(__file__).parents[2] / "optimize"
 SCRIPTS = sorted(path for path in FOLDER.glob("*.py") if path.stem != "common")
 
 
-@pytest.mark.parametrize(
-    "script", quick_and_long(SCRIPTS, ["nine_beams"], lambda path: path.stem)
-)
+@pytest.mark.parametrize("script", quick_and_long(SCRIPTS, ["nine_beams"], lambda path: path.stem))
 def test_a_study_improves_its_design_and_saves_it(script, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setattr("sys.argv", [script.name, str(tmp_path), "--quick"])

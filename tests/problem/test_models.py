@@ -93,6 +93,7 @@ def test_a_table_of_the_permittivity(names, tmp_path):
     assert M.from_file(path).index(wavelength_um=0.6) ** 2 == approx(-9.4 + 1.5j)
 
 
+@pytest.mark.long
 def test_a_fit_recovers_a_cauchy_film():
     truth, wavelengths = {"thickness": 0.32, "a": 1.62, "b": 0.006}, np.linspace(0.4, 0.9, 12)
 

@@ -70,6 +70,7 @@ def test_the_mueller_matrix_has_its_derivative():
     assert jax.jit(jax.grad(entry))(65.0) == approx(central_difference(entry, 65.0, 1.0), rel=1e-6)
 
 
+@pytest.mark.long
 def test_the_smooth_basis_is_smooth_through_the_normal_and_holds_the_power():
     polar = np.degrees(np.arcsin(0.9))  # at which order (-1, 0) leaves along the normal
     sides = [

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import CROSSED, RIDGES, K, central_difference, glass, wavy_resolution
+from problems import CROSSED, RIDGES, K, central_difference, glass, quick_and_long, wavy_resolution
 
 import qpjax as qp
 
@@ -40,7 +40,9 @@ def gradient(light, x, weights=(1, 0, 0, 0)):
     return dict(zip(NAMES, np.array(compiled_gradient(light)(x, np.array(weights, float)))))
 
 
-@both
+@pytest.mark.parametrize(
+    "light", quick_and_long([False, True], ["scalar"], lambda light: "light" if light else "scalar")
+)
 def test_every_input_against_differences(light):
     x, weights = point(sin_s=0.03, z=0.2, loss=0.1, polar=-0.3, azimuth=0.4), np.array([1, 2, 0.5, -1])
     got = gradient(light, x, weights)

@@ -56,6 +56,7 @@ def test_an_interface_inside_the_substrate_changes_nothing_at_any_depth():
         assert solution.flux_error < 1e-5
 
 
+@pytest.mark.long
 def test_light_on_ridges_is_two_scalar_problems():
     """E along the ridges is scalar with a soft wall. H along them is too, with density n^2 and a rigid wall."""
     faces, indices, polar = [qp.Surface.flat(0.3), UPPER], np.array([1, 1.5 + 0.1j]), 0.4

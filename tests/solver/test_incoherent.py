@@ -49,6 +49,7 @@ def test_a_wave_that_crosses_a_layer_a_thousand_times_loses_no_power():
     assert qp.solve(water, qp.PlaneWave()).transmittance == approx(once / (2 - once), abs=1e-15)
 
 
+@pytest.mark.long
 def test_one_open_order_gives_the_mean_over_the_phase():
     """The two faces turn the polarisation, so this needs the coherence between s and p."""
     first, second = qp.shapes.sinusoid(0.06), qp.Surface(0, [(1, 0)], sin=[0.05])

@@ -45,6 +45,7 @@ def test_gradients_agree_with_differences_and_impossible_input_is_flagged():
     assert not valid and np.isnan(value) and np.isnan(gradient).any()
 
 
+@pytest.mark.long
 def test_gradients_after_random_moves():
     miss, estimate = np.transpose(list(random_gradients.misses(0, moves=3)))
     assert len(miss) == 3 and (miss <= np.maximum(estimate, 1e-6)).all()

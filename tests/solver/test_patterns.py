@@ -64,6 +64,7 @@ def test_tapered_ellipses_that_cross_are_what_sampling_gives():
     assert spectra(stack, height=0.5) == approx(spectra(layer_of(qp.Pattern(1, 3.0, (indices - 1) / 2))), abs=1e-3)
 
 
+@pytest.mark.long
 def test_stripes_agree_with_the_same_ridges_on_panels():
     stripes = qp.solve(layer_of(qp.Pattern(1, 2.2 + 0.1j, [0, 1, 1, 0, 0]), period=1.0), OBLIQUE, tol=1e-3)
     rod = qp.Inclusion(1, 2.2 + 0.1j, points=[[0.2, 0], [0.6, 0], [0.6, 0.2], [0.2, 0.2]])

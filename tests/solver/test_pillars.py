@@ -102,6 +102,7 @@ def test_every_derivative_at_normal_incidence_on_a_circle():
         )
 
 
+@pytest.mark.long
 def test_a_hexagonal_lattice_equals_its_double_cell():
     def holes(period, centres):
         pillars = [qp.Pillar(1, 1.0, circle=(*centre, 0.15)) for centre in centres]
