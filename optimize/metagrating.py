@@ -88,6 +88,7 @@ runs = [list(paintings(run(REST, params)[1])) for _, params in kept]
 efficiency, fill = max((pair for pairs in runs for pair in pairs), key=lambda pair: pair[0])
 
 stack, wave = metagrating(fill)
+qp.save_design(study.path(".json"), stack, wave)  # before the long solve
 solution = qp.solve(stack, wave, tol=0.1)
 print(f"The binary design deflects {solution.transmitted.efficiency(ORDER):.2%}; the loop saw {efficiency:.2%}")
 print(f"Error estimate {solution.error_estimate:.0e}; least width and gap {design.length_scales(fill)} pixels")

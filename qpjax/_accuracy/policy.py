@@ -16,7 +16,7 @@ from qpjax._solver.plan import Plan, plan_for
 
 LEAST_TOLERANCE = 1e-12
 
-_MOST_TRIES = 6
+_MOST_TRIES = 4  # beside those over which the estimate must fall
 _MOST_STEPS = 3  # in one refinement, if each gains a digit: a rate is not trusted further
 _CHEAP = 1.0  # seconds; a solve this quick is refined two digits at a time, so that there are fewer levels
 _LONG = 8.0  # seconds; a solve this slow is approached in short steps, since the error often falls faster than planned
@@ -71,6 +71,7 @@ class Policy:
         if plan.gain < 1:  # Such a series is slow only once it has its first digit.
             gap -= min(log10(max(estimates[-1] / _FIRST_DIGIT, 1)), gap, 1) / 2
         steps = min(ceil(gap / plan.gain + 0.3), round(_MOST_STEPS / plan.gain**0.3))
+        steps = max(steps, 1 + (plan.gain < 1 and len(estimates) > 1))
         while plan.gain < 1 and steps > 2 and refined(resolution, steps)._plan.seconds() > _LONG:
             steps -= 1
         even = refined(resolution, steps + steps % 2)
@@ -129,11 +130,13 @@ class Refinement:
                 self.resolution = own
                 return False
         self.estimates.append(estimate if estimate < inf else inf)
-        past, last = self.estimates[:-2], self.estimates[-1]
+        plan, last = self.resolution._plan, self.estimates[-1]
+        patience = 2 if plan.gain >= 1 else 4  # a slow series does not fall at every step
+        past = self.estimates[:-patience]
         if (
-            len(self.estimates) >= _MOST_TRIES
-            or (past and last > 0.3**self.resolution._plan.gain * min(past))
-            or not self.resolution._plan.runs
+            len(self.estimates) >= _MOST_TRIES + patience
+            or (past and last > 0.3**plan.gain * min(past))
+            or not plan.runs
         ):
             raise self.stalled()
         self.refine()
