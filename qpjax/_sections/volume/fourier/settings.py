@@ -13,7 +13,7 @@ from qpjax._orders.modes import Modes
 
 _COARSER = 0.62  # the coarser solve's radius, over the first's
 _PENALTY = 0.3  # on the projector's roughness
-_STAIRCASES = 0.22, 0.28  # They differ, so that the estimate covers what this model of a staircase leaves.
+_STAIRCASES = 0.22, 0.25  # They differ, so that the estimate covers what this model of a staircase leaves.
 _DAMPING = 3.0  # of the last modes in a metal, where the series of 1 / k^2 passes zero and so has false resonances
 
 
