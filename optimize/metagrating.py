@@ -1,7 +1,8 @@
 """A silicon metagrating that turns light of 1050 nm through 50°, designed pixel by pixel from noise.
 
 Most starts end in a poor optimum, so many are tried. To make that quick, they share one compiled gradient at one
-resolution, with no error estimate, and only the result is solved to a tolerance.
+resolution, with no error estimate, and only the result is solved to a tolerance. At one wavelength the optimiser would
+lean on a sharp resonance, which the least error of the solver or the etch detunes. So most stages take two wavelengths.
 """
 
 import jax
@@ -20,14 +21,15 @@ SHAPE, SILICON, LEAST_PIXELS = ((30, 12), 1.8, 2) if study.quick else ((118, 45)
 WIDTH = 1.25 * LEAST_PIXELS * PERIOD[0] / SHAPE[0]  # with room to spare, so that painting changes little
 RADIUS = 1.1 * WIDTH
 
-# Each stage has a sharpness and a weight on the length scale. Every start takes the first, and the best go on.
-FIRST, REST = [(8, 0), (16, 3)], [(32, 10), (np.inf, 100), (np.inf, 1000)]
-STARTS, KEPT, STEPS, PAINTINGS, MODES = (1, 1, 2, 2, 0) if study.quick else (8, 2, 25, 30, 400)
+# Each stage has a sharpness, a weight on the length scale, and wavelengths. All starts take the first; the best go on.
+BAND = 0.997 * WAVELENGTH, 1.003 * WAVELENGTH
+FIRST, REST = [(8, 0, [WAVELENGTH])], [(16, 3, BAND), (32, 10, BAND), (np.inf, 100, BAND), (np.inf, 1000, BAND)]
+STARTS, KEPT, STEPS, PAINTINGS, MODES = (1, 1, 2, 2, 0) if study.quick else (20, 3, 25, 20, 400)
 
 
-def metagrating(fill):
+def metagrating(fill, wavelength=WAVELENGTH):
     faces, pattern = qp.shapes.planes([THICKNESS]), qp.Pattern(1, SILICON, fill)
-    stack = qp.Stack.optical(PERIOD, WAVELENGTH, [1.45, 1, 1], faces, inclusions=[pattern])
+    stack = qp.Stack.optical(PERIOD, wavelength, [1.45, 1, 1], faces, inclusions=[pattern])
     return stack, qp.PlaneWave(polarization="p")
 
 
@@ -44,8 +46,12 @@ while resolution.modes < MODES:
 
 @jax.jit
 @jax.value_and_grad
-def shortfall(fill):
-    return 1 - qp.solve(*metagrating(fill), resolution).transmitted.efficiency(ORDER)
+def shortfall(fill, wavelength):
+    return 1 - qp.solve(*metagrating(fill, wavelength), resolution).transmitted.efficiency(ORDER)
+
+
+def mean_shortfall(fill, wavelengths):
+    return [np.mean(part, axis=0) for part in zip(*(shortfall(fill, one) for one in wavelengths))]
 
 
 @jax.jit
@@ -56,9 +62,9 @@ def projected(params, sharpness):
     return design.smoothed_projection(filtered, sharpness, PERIOD), penalty
 
 
-def objective(params, sharpness, weight):
+def objective(params, sharpness, weight, wavelengths):
     (fill, penalty), pull_back = jax.vjp(lambda x: projected(x, float(sharpness)), params.reshape(SHAPE))
-    value, gradient = shortfall(fill)
+    value, gradient = mean_shortfall(fill, wavelengths)
     return float(value + weight * penalty), np.ravel(pull_back((gradient, np.float64(weight)))[0])
 
 
@@ -77,7 +83,7 @@ def paintings(params):
     state = adam.init(params)
     for _ in range(PAINTINGS):
         grey, pull_back = jax.vjp(lambda x: projected(x, np.inf)[0], params)
-        value, gradient = shortfall(fill := design.with_length_scale(grey, LEAST_PIXELS))
+        value, gradient = mean_shortfall(fill := design.with_length_scale(grey, LEAST_PIXELS), BAND)
         change, state = adam.update(pull_back(gradient)[0], state)
         params = np.clip(params + change, 0, 1)
         yield 1 - float(value), fill

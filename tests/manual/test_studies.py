@@ -23,7 +23,7 @@ def test_a_study_improves_its_design_and_saves_it(script, tmp_path, monkeypatch,
     names = runpy.run_path(str(script), run_name="__main__")
 
     if (result := names.get("result")) is None:  # from a loop of the script's own
-        assert names["efficiency"] > 1 - names["shortfall"](names["projected"](names["noise"](0), 8.0)[0])[0]
+        assert 1 - names["efficiency"] < names["objective"](names["noise"](0), *names["FIRST"][0])[0]
     elif isinstance(result, qp.design.Fit):
         assert max(map(abs, names["misses"].values())) < 4  # standard errors
     else:
