@@ -22,7 +22,7 @@ Vector = Complex[Array, " size"]
 # (x, drive) gives A x - drive b, and anything else that is linear in x and in the drive.
 Residual = Callable[[Vector, Float[Array, ""]], tuple[Vector, PyTree]]
 
-_BLOCK = 8  # basis vectors that are orthogonalised against at once; the unused part of the basis is never read
+_BLOCK = 4  # basis vectors that are orthogonalised against at once; the unused part of the basis is never read
 _TINY = 1e-100
 _LEAST_GAIN = 0.8  # a cycle that leaves more of the residual than this has stalled
 _MOST_CYCLES = 12
@@ -52,14 +52,20 @@ def _norm(x: Vector) -> Float[Array, ""]:
     return jnp.sqrt((x.real**2 + x.imag**2).sum())
 
 
+def _inner_products(vectors: list[Vector], w: Vector) -> Complex[Array, " block"]:
+    """One reduction of several operands reads each once. For a sum or a product, XLA would first write out the terms."""
+    terms, add = [vector.conj() * w for vector in vectors], partial(jax.tree.map, jnp.add)
+    return jnp.stack(jax.lax.reduce(terms, [np.zeros((), w.dtype)] * len(terms), add, (0,)))
+
+
 def _extend(residual: Residual, state: _Arnoldi) -> _Arnoldi:
     j, basis = state.size, state.basis
     w, outputs = residual(state.last, jnp.where(j == 0, 1.0, 0.0))
 
     def orthogonalise(block: Int[Array, ""], carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         w, column = carry
-        vectors = jax.lax.dynamic_slice_in_dim(basis, _BLOCK * block, _BLOCK)
-        shares = jnp.where(_BLOCK * block + np.arange(_BLOCK) < j, (vectors.conj() * w).sum(axis=1), 0)
+        vectors = [jax.lax.dynamic_index_in_dim(basis, _BLOCK * block + i, keepdims=False) for i in range(_BLOCK)]
+        shares = jnp.where(_BLOCK * block + np.arange(_BLOCK) < j, _inner_products(vectors, w), 0)
         w -= sum(shares[i] * vectors[i] for i in range(_BLOCK))
         return w, jax.lax.dynamic_update_slice_in_dim(column, shares, _BLOCK * block, 0)
 

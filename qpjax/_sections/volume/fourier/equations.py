@@ -25,12 +25,14 @@ class Unknowns(NamedTuple):
     lids: Complex[Array, "layers 2 2 modes"]  # the tangential H on top and at the bottom
 
     def joined(self) -> Complex[Array, "layers rows modes"]:
-        return jnp.concatenate([part.reshape(len(part), -1, part.shape[-1]) for part in self], axis=1)
+        """Without the barrier, XLA makes one slow loop of all that leads to the parts."""
+        parts = [part.reshape(len(part), -1, part.shape[-1]) for part in self]
+        return jnp.concatenate(jax.lax.optimization_barrier(parts), axis=1)
 
 
 def unknowns_of(x: Complex[Array, "layers rows modes"], levels: int) -> Unknowns:
-    volume = x[:, :-4].reshape(len(x), -1, levels, x.shape[-1])
-    return Unknowns(volume[:, :3], volume[:, 3:], x[:, -4:].reshape(len(x), 2, 2, -1))
+    parts = jax.lax.optimization_barrier(jnp.split(x, [3 * levels, x.shape[1] - 4], axis=1))  # as in `joined`
+    return Unknowns(*(part.reshape(len(x), -1, size, x.shape[-1]) for part, size in zip(parts, (levels, levels, 2))))
 
 
 def quarter_turned(vectors: Complex[Array, "... 2 modes"]) -> Array:
@@ -62,7 +64,7 @@ def from_lids(
 ) -> Complex[Array, "layers 2 levels modes"]:
     """Return the boundary term of the weak form."""
     turned = quarter_turned(magnetic) * weights[:, None, None, None]
-    return turned[:, 0, :, None] * lids[0, :, None] - turned[:, 1, :, None] * lids[1, :, None]
+    return scaled(turned[:, 0, :, None], lids[0, :, None]) - scaled(turned[:, 1, :, None], lids[1, :, None])
 
 
 def on_lids(
@@ -103,13 +105,16 @@ def _products(
 ) -> Complex[Array, "parts levels modes"]:
     """Return k^2 E, and the rows of Li's rule."""
     (tensors, scale, parts), count, indices = layer, settings.normals, settings.modes.indices
-    nodes = to_nodes(_mixed(variant, parts, False) if settings.is_tapered else parts, indices, settings.counts)
-    times = lambda vectors: sum(scaled(vectors[j], tensors.projector[:, j]) for j in range(count))
-    field, normal, projected = nodes[:count], scale * nodes[3:], times(nodes)
-    displaced = tensors.square * (field - times(projected)) + times(normal)
-    found = to_modes(
-        jnp.concatenate([displaced, tensors.square * nodes[count:3], tensors.inverse * normal - projected]), indices
-    )
+    parts = _mixed(variant, parts, False) if settings.is_tapered else parts
+    # Part by part: the transpose of a broadcast is a reduction, which XLA runs by itself.
+    times = lambda vectors: [sum(map(scaled, vectors, row)) for row in tensors.projector]
+    nodes = list(jnp.unstack(to_nodes(parts, indices, settings.counts)))
+    fields, normal = nodes[:3], [scaled(part, scale) for part in nodes[3:]]
+    projected = times(fields)
+    for j, (twice, displaced) in enumerate(zip(times(projected), times(normal))):
+        fields[j] = tensors.square * (fields[j] - twice) + displaced
+    fields[count:] = [tensors.square * part for part in fields[count:]]
+    found = to_modes(jnp.stack(fields + [tensors.inverse * d - e for d, e in zip(normal, projected)]), indices)
     return _mixed(variant, found, True) if settings.is_tapered else found
 
 
@@ -122,11 +127,11 @@ def rows_of(
     products = map_unless_lone(partial(_products, settings, layers.variant), parts)
     lateral, upward = curl_of(kappa, rates, x.fields)
     level = (
-        rates[:, None, :, None] * lateral
-        + quarter_turned(kappa)[:, None] * upward[:, None]
+        scaled(lateral, rates[:, None, :, None])
+        + scaled(upward[:, None], quarter_turned(kappa)[:, None])
         + from_lids(lids, layers.weights, x.lids)
     )
-    curls = jnp.concatenate([level, 1j * (kappa[:, None] * lateral).sum(axis=1, keepdims=True)], axis=1)
+    curls = jnp.concatenate([level, 1j * scaled(lateral, kappa[:, None]).sum(axis=1, keepdims=True)], axis=1)
     electric = on_lids(lids, x.fields)
     normals = products[:, 3:] - 1j * layers.variant.damping * x.normals if settings.is_indefinite else products[:, 3:]
     return Unknowns(curls - products[:, :3], normals, lid_rows(links, electric, x.lids)), waves_of(electric, x.lids)[0]

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from qpjax._numerics.linalg import unpacking
+from qpjax._numerics.linalg import scaled, unpacking
 from qpjax._numerics.spectra import fft_orders
 from qpjax._numerics.trees import map_unless_lone
 from qpjax._orders.cell import Cell, combine
@@ -42,6 +42,17 @@ def _product(first: Float[Array, "normals normals ..."], second: Array) -> Array
     return sum(first[:, j, None] * second[j] for j in range(len(first)))  # type: ignore[return-value]
 
 
+def _smoothed(
+    weighted: Float[Array, "parts first second"], weight: Float[Array, "first second"], roughness: Array
+) -> Float[Array, "parts first second"]:
+    """Solve (weight + roughness) x = weighted. The roughness acts on the modes, and two real parts share each FFT."""
+    pairs = jnp.pad(weighted, ((0, len(weighted) % 2), (0, 0), (0, 0)))
+    operator = lambda x: jnp.fft.fft2(scaled(jnp.fft.ifft2(x), weight)) + scaled(x, roughness)
+    rough = partial(scaled, factor=stop_gradient(1 / (roughness + weight.mean())))
+    x = jnp.fft.ifft2(cg(operator, jnp.fft.fft2(pairs[::2] + 1j * pairs[1::2]), M=rough, tol=1e-8, maxiter=1000)[0])
+    return jnp.stack([x.real, x.imag], axis=1).reshape(pairs.shape)[: len(weighted)]
+
+
 def _projector(
     gradient: Complex[Array, "normals first second"], squares: Float[Array, "first second"], penalty: ArrayLike
 ) -> Array:
@@ -51,14 +62,8 @@ def _projector(
     """
     count, outer = len(gradient), (gradient[:, None] * gradient.conj()).real
     outer += _FAINT / count * _identity(outer)
-    weight, roughness, free = (
-        jnp.trace(outer),
-        penalty * squares[:, : squares.shape[1] // 2 + 1] ** 2,
-        np.array(np.triu_indices(count))[:, :-1],
-    )
-    times = lambda symbol, parts: jnp.fft.irfft2(symbol * jnp.fft.rfft2(parts), squares.shape)
-    rough = partial(times, stop_gradient(1 / (roughness + weight.mean())))
-    parts = cg(lambda parts: weight * parts + times(roughness, parts), outer[*free], M=rough, tol=1e-8, maxiter=1000)[0]
+    free = np.array(np.triu_indices(count))[:, :-1]
+    parts = _smoothed(outer[*free], jnp.trace(outer), penalty * squares**2)
     parts = jnp.concatenate([parts, 1 - parts[free[0] == free[1]].sum(axis=0, keepdims=True)])
     fitted = parts[unpacking(count)]
     # Far from the walls the fit may overshoot, which the cubic below would magnify.
@@ -97,6 +102,7 @@ def tensors_of(
     counts, orders = settings.counts, fft_orders(settings.counts)
     waves = jnp.moveaxis(combine(orders, cell.reciprocal), -1, 0) / variant.radius
     squares, is_resolved = (waves**2).sum(axis=0), (2 * abs(orders) < counts).all(axis=-1)
+    squares = jnp.where(is_resolved, squares, squares.max())  # so that each mode has the same as its opposite
     on_grid = partial(jnp.fft.ifft2, norm="forward")
     spectra_at = lambda height: drawing.spectra(cell, counts, cast(Outlines, outlines), 0.5 + mirror * (height - 0.5))
 

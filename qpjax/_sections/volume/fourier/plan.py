@@ -111,7 +111,7 @@ class FourierPlan(RunPlan):
 
     def refined(self) -> Self:
         modes = replace(self.modes, radius=_GROWTH * self.modes.radius)
-        return replace(self, modes=modes, upright_levels=self.upright_levels + 0.5, tol=self.tol * 10**-_GAIN)
+        return replace(self, modes=modes, upright_levels=self.upright_levels + 0.5, tol=self.tol / _GROWTH)
 
     def refined_for_field(self, shortfall: Shortfall) -> Self:
         return self.refined().refined().refined()

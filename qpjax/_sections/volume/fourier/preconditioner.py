@@ -4,15 +4,17 @@ Where the walls are upright, only the lids couple one polynomial of the height t
 once, each polynomial has a small matrix of its own, and one more gives H on the lids. Sloping walls take their mean.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier
 from jaxtyping import Array, Complex, Float
 
 from qpjax._numerics.factor import inverted
-from qpjax._numerics.linalg import matmul
+from qpjax._numerics.linalg import matmul, scaled
 from qpjax._numerics.programs import Effort, program
 from qpjax._numerics.spectra import to_modes
 from qpjax._numerics.trees import pick
@@ -88,29 +90,62 @@ def _block(
     return Block(kappa, inverse, projector, upward, levels, inverted(matrix), reading)
 
 
-def _solved(layers: Layers, block: Block, rows: Unknowns) -> Unknowns:
-    kappa, rates, lids = block.kappa[:, None], layers.rates[:, None, :, None], layers.variant.lids
-    flat = lambda parts: parts.swapaxes(1, 2).reshape(*layers.rates.shape, -1)
-    apart = lambda vectors: vectors.reshape(*vectors.shape[:2], 2, -1).swapaxes(1, 2)
-    each = lambda matrices, parts: matmul(parts, matrices.swapaxes(1, 2)[:, None])
-    projected = lambda parts: apart(matmul(flat(parts), block.projector.swapaxes(1, 2)))
-    lateral = lambda parts: apart(times(block.levels, flat(parts)))
+class Coupled(Block):
+    """The products of a block, with parts that are laid out as in `Unknowns`."""
 
-    def times(matrices: Array, vectors: Array) -> Array:
-        """Modes by themselves come in thousands, and are worked on elementwise."""
-        if kappa.shape[-1] == 1:
-            return (matrices * vectors[..., None, :]).sum(axis=-1)
-        return (matrices @ vectors[..., None].astype(matrices.dtype))[..., 0].astype(complex)
+    def scalar(self, matrices: Array, parts: Complex[Array, "layers parts levels modes"]) -> Array:
+        return matmul(parts, matrices.swapaxes(1, 2)[:, None])
 
-    normals = each(block.inverse, rows.normals[:, :2])
-    level = rows.fields[:, :2] + projected(normals) + 1j * rates * kappa * each(block.upward, rows.fields[:, 2:])
-    free = lateral(level * layers.variant.is_used[:, None])
-    electric = on_lids(lids, free).reshape(-1, kappa.shape[-1])
-    left = rows.lids.reshape(electric.shape) - (block.reading * electric.T[:, None]).sum(axis=-1).T
-    magnetic = times(block.lids, left.ravel()).reshape(rows.lids.shape)
-    level = free - lateral(from_lids(lids, layers.weights, magnetic))
-    upward = each(block.upward, rows.fields[:, 2:] - 1j * rates * (kappa * level).sum(axis=1, keepdims=True))
-    normals = (normals + each(block.inverse, projected(level))) / layers.scales[:, None, None, None]
+    def projected(self, parts: Complex[Array, "layers 2 levels modes"]) -> Array:
+        return _apart(matmul(_together(parts), self.projector.swapaxes(1, 2)))
+
+    def lateral(self, parts: Complex[Array, "layers 2 levels modes"]) -> Array:
+        return _apart(_times(self.levels, _together(parts)))
+
+    def magnetic(self, rows: Complex[Array, "own modes"], electric: Complex[Array, "own modes"]) -> Array:
+        return _times(self.lids, (rows - (self.reading * electric.T[:, None]).sum(axis=-1).T).ravel())
+
+
+def _together(parts: Complex[Array, "layers 2 levels modes"]) -> Complex[Array, "layers levels lateral"]:
+    return parts.swapaxes(1, 2).reshape(len(parts), parts.shape[2], -1)
+
+
+def _apart(vectors: Complex[Array, "layers levels lateral"]) -> Complex[Array, "layers 2 levels modes"]:
+    return vectors.reshape(*vectors.shape[:2], 2, -1).swapaxes(1, 2)
+
+
+def _times(matrices: Complex[Array, "... size size"], vectors: Complex[Array, "... size"]) -> Array:
+    return (matrices @ vectors[..., None].astype(matrices.dtype))[..., 0].astype(complex)
+
+
+class Uncoupled(Block):
+    """Blocks of one mode each, along a last axis. They come in thousands, and are worked on elementwise."""
+
+    def scalar(self, matrices: Array, parts: Complex[Array, "layers parts levels modes"]) -> Array:
+        return matrices * parts
+
+    def projected(self, parts: Complex[Array, "layers 2 levels modes"]) -> Array:
+        return _NORMAL * parts
+
+    def lateral(self, parts: Complex[Array, "layers 2 levels modes"]) -> Array:
+        rows = [self.levels[:, :, i, 0] * parts[:, 0] + self.levels[:, :, i, 1] * parts[:, 1] for i in range(2)]
+        return optimization_barrier(jnp.stack(rows, axis=1))  # or XLA computes it again for each reader
+
+    def magnetic(self, rows: Complex[Array, "own modes"], electric: Complex[Array, "own modes"]) -> Array:
+        return (self.lids * (rows - (self.reading[0] * electric).sum(axis=1))).sum(axis=1)
+
+
+def _solved(layers: Layers, block: Coupled | Uncoupled, rows: Unknowns) -> Unknowns:
+    kappa, rates, lids = block.kappa.reshape(2, 1, -1), layers.rates[:, None, :, None], layers.variant.lids
+    normal, vertical = partial(block.scalar, block.inverse), partial(block.scalar, block.upward)
+    normals = normal(rows.normals[:, :2])
+    level = rows.fields[:, :2] + block.projected(normals) + 1j * scaled(vertical(rows.fields[:, 2:]), rates * kappa)
+    free = block.lateral(jnp.where(layers.variant.is_used[:, None], level, 0))
+    magnetic = block.magnetic(*(part.reshape(-1, kappa.shape[-1]) for part in (rows.lids, on_lids(lids, free))))
+    magnetic = magnetic.reshape(rows.lids.shape)
+    level = free - block.lateral(from_lids(lids, layers.weights, magnetic))
+    upward = vertical(rows.fields[:, 2:] - 1j * scaled(level, rates * kappa).sum(axis=1, keepdims=True))
+    normals = scaled(normals + normal(block.projected(level)), 1 / layers.scales[:, None, None, None])
     return Unknowns(
         jnp.concatenate([level, upward], axis=1), jnp.concatenate([normals, rows.normals[:, 2:]], axis=1), magnetic
     )
@@ -118,16 +153,15 @@ def _solved(layers: Layers, block: Block, rows: Unknowns) -> Unknowns:
 
 class FourierPreconditioner(NamedTuple):
     layers: Layers
-    lowest: Block
-    others: Block | None  # each by itself, along a last axis
+    lowest: Coupled
+    others: Uncoupled | None
 
     def apply(self, rows: Complex[Array, "layers rows modes"]) -> Complex[Array, "layers rows modes"]:
         count, levels = self.lowest.kappa.shape[1], self.layers.rates.shape[1]
         solved = lambda block, rows: _solved(self.layers, block, unknowns_of(rows, levels)).joined()
         if self.others is None:
             return solved(self.lowest, rows)
-        others = jax.vmap(solved, (-1, -1), -1)(self.others, rows[:, :, None, count:])[:, :, 0]
-        return jnp.concatenate([solved(self.lowest, rows[..., :count]), others], axis=-1)
+        return jnp.concatenate(list(map(solved, (self.lowest, self.others), jnp.split(rows, [count], -1))), axis=-1)
 
 
 def _uniform_square(layers: Layers, kappa: Float[Array, "2"]) -> Complex[Array, " layers"]:
@@ -177,5 +211,5 @@ def fourier_preconditioner(settings: FourierSettings, layers: Layers, links: Lin
         return _block(layers, kappa[:, None], pick(lids, None), *uniform)
 
     rest = layers.kappa[:, count:], pick(lids, slice(count, None))
-    others = jax.vmap(alone, (1, 0), -1)(*rest) if count < modes else None
-    return FourierPreconditioner(layers._replace(tensors=None), lowest, others)  # type: ignore[arg-type]
+    others = Uncoupled(*jax.vmap(alone, (1, 0), -1)(*rest)) if count < modes else None
+    return FourierPreconditioner(layers._replace(tensors=None), Coupled(*lowest), others)  # type: ignore[arg-type]
