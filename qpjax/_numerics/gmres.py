@@ -53,7 +53,7 @@ def _norm(x: Vector) -> Float[Array, ""]:
 
 
 def _inner_products(vectors: list[Vector], w: Vector) -> Complex[Array, " block"]:
-    """One reduction of several operands reads each once. For a sum or a product, XLA would first write out the terms."""
+    """One reduction of several operands reads each once. For a plain sum, XLA would first write out the terms."""
     terms, add = [vector.conj() * w for vector in vectors], partial(jax.tree.map, jnp.add)
     return jnp.stack(jax.lax.reduce(terms, [np.zeros((), w.dtype)] * len(terms), add, (0,)))
 

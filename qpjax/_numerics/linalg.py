@@ -20,7 +20,7 @@ def matmul(a: Complex[Array, "... rows inner"], b: Complex[Array, "... inner col
     return jax.lax.complex(both - a.imag @ (b.real + b.imag), both + a.real @ (b.imag - b.real))
 
 
-def scaled(z: Complex[Array, "..."], factor: Float[Array, "..."]) -> Complex[Array, "..."]:
+def scaled(z: Complex[Array, "..."], factor: Float[Array | np.ndarray, "..."]) -> Complex[Array, "..."]:
     """Return a complex array times a real one. JAX itself would make both complex first."""
     return jax.lax.complex(z.real * factor, z.imag * factor)
 

@@ -63,7 +63,7 @@ def _projector(
     count, outer = len(gradient), (gradient[:, None] * gradient.conj()).real
     outer += _FAINT / count * _identity(outer)
     free = np.array(np.triu_indices(count))[:, :-1]
-    parts = _smoothed(outer[*free], jnp.trace(outer), penalty * squares**2)
+    parts = _smoothed(outer[*free], jnp.trace(outer), squares**2 * penalty)
     parts = jnp.concatenate([parts, 1 - parts[free[0] == free[1]].sum(axis=0, keepdims=True)])
     fitted = parts[unpacking(count)]
     # Far from the walls the fit may overshoot, which the cubic below would magnify.

@@ -16,6 +16,7 @@ from qpjax._sections.layout import Run, Sections
 from qpjax._sections.model import Model
 from qpjax._sections.points import Shortfall
 from qpjax._sections.survey import Brief
+from qpjax._sections.volume.fourier.mirrors import Mirror, mirrors_of
 from qpjax._sections.volume.fourier.preconditioner import MOST_DOUBLE
 from qpjax._sections.volume.fourier.section import FourierLayers, fourier_layers
 from qpjax._sections.volume.fourier.settings import FourierSettings, Outlines
@@ -44,6 +45,7 @@ class FourierPlan(RunPlan):
     phase: float  # that a wave gains in crossing the layers through the shapes, and not beside them
     difficulty: float  # about the steps of GMRES that gain a digit, if those modes are factored
     is_indefinite: bool  # as in a good metal, where GMRES stalls unless every mode is factored
+    mirrors: tuple[Mirror, ...]
     tol: float
     excitations: int = 1
     gain: ClassVar[float] = _GAIN
@@ -82,20 +84,24 @@ class FourierPlan(RunPlan):
         modes, layers, trapped = self.modes.rough_count, len(self.patterned), self.trapped
         values = layers * (5 + self.is_tapered) * self.levels * modes * (3.2 if self.modes.rank == 2 else 1.5)
         scattering = self.phase * (1 + trapped / 120) ** 0.5 / (1 + 2 * (factored / trapped) ** 2.5)
-        steps, size = -log10(self.residual) * self.difficulty * (0.7 + scattering), self._entry_size(factored) / 16
-        step = _STEP * values + size * layers * (8 * self.levels + 16 * layers) * factored**2 * 3e-9
-        factoring = size * (64 * self.levels * layers + 512 * layers**3) * factored**3 / _FLOPS
+        steps, (size, entries) = -log10(self.residual) * self.difficulty * (0.7 + scattering), self._matrices(factored)
+        step = _STEP * values + layers * (8 * self.levels + 16 * layers) * entries * 3e-9
+        factoring = (64 * self.levels * layers + 512 * layers**3) * size * entries / _FLOPS
         return 0.01 + factoring + (solves * steps + 4 * layers * (1 + 10 * self.is_tapered)) * step
 
-    def _entry_size(self, factored: int) -> int:
-        return 8 if factored > MOST_DOUBLE and not self.is_indefinite else 16
+    def _matrices(self, factored: int) -> tuple[float, float]:
+        """Return the modes in each class, and the entries of one matrix for all classes, in double precision."""
+        classes = 2 ** len(self.mirrors)
+        size = factored / classes + 0.3 * len(self.mirrors) * factored**0.5
+        return size, classes * size**2 * (0.5 if size > MOST_DOUBLE and not self.is_indefinite else 1)
 
     @property
     def factored(self) -> int:
         """The modes that the preconditioner couples: those that give the least time, with a gradient."""
         if self.is_indefinite:
             return len(self.modes) if self.modes.rough_count < 2 * _MOST_INDEFINITE else round(self.modes.rough_count)
-        counts = np.geomspace(1, min(0.38 * self.modes.rough_count, _MOST_FACTORED) + 1, 24).astype(int)
+        most = min(0.38 * self.modes.rough_count, _MOST_FACTORED * 2 ** (len(self.mirrors) / 2))
+        counts = np.geomspace(1, most + 1, 24).astype(int)
         return min(counts.tolist(), key=lambda count: self._seconds(count, 2 * self.excitations))
 
     @property
@@ -106,7 +112,7 @@ class FourierPlan(RunPlan):
         layers, factored = len(self.patterned), self.factored
         unknowns = round(layers * ((5 + self.is_tapered) * self.levels + 4) * self.modes.rough_count)
         held = (self.vectors + 60.0 + 40 * self.is_tapered + 4 * work.excitations) * unknowns
-        held += layers * (self._entry_size(factored) * self.levels + 80 * layers) * factored**2
+        held += layers * (16 * self.levels + 160 * layers) * self._matrices(factored)[1]
         return Cost(unknowns, self._seconds(factored, work.excitations), 16 * held, 5.0 + 2 * layers)
 
     def refined(self) -> Self:
@@ -121,6 +127,7 @@ class FourierPlan(RunPlan):
         return (
             (self.patterned, self.is_tapered) == (other.patterned, other.is_tapered)
             and self.is_indefinite >= other.is_indefinite
+            and set(self.mirrors) <= set(other.mirrors)
             and self.modes.radius >= other.modes.radius
             and self.levels >= other.levels
             and self.tol <= 2 * other.tol
@@ -132,7 +139,8 @@ class FourierPlan(RunPlan):
 
     def build(self, run: Run, model: Model, stack: Stack) -> FourierLayers:
         outlines = tuple(one and one.outlines(4 * np.pi * self.modes.radius) for one in self.drawn)
-        factored = min(self.factored, len(self.modes))
+        radii = self.modes.radii
+        factored = int((radii <= radii[: self.factored].max() + 1e-9).sum())  # with all of their images
         settings = FourierSettings(
             self.modes,
             self.patterned,
@@ -141,6 +149,7 @@ class FourierPlan(RunPlan):
             self.is_tapered,
             self.is_indefinite,
             factored,
+            self.mirrors,
             self.vectors,
         )
         return fourier_layers(run, settings, model, stack)
@@ -252,6 +261,7 @@ def fourier_plan(brief: Brief) -> FourierPlan:
         phase=level(phase, 2**0.5, 2),
         difficulty=level((2 + 6 * contrast.max()) * (2 if is_metal else 1), 2**0.5, 1),
         is_indefinite=is_indefinite,
+        mirrors=mirrors_of(brief),
         tol=1 / level(1 / brief.tol, 2, 1),
         excitations=brief.work.excitations,
     )

@@ -2,6 +2,7 @@
 
 Where the walls are upright, only the lids couple one polynomial of the height to another. So d and Ez are eliminated
 once, each polynomial has a small matrix of its own, and one more gives H on the lids. Sloping walls take their mean.
+Each class of a cell's mirrors has its own matrices.
 """
 
 from functools import partial
@@ -16,8 +17,7 @@ from jaxtyping import Array, Complex, Float
 from qpjax._numerics.factor import inverted
 from qpjax._numerics.linalg import matmul, scaled
 from qpjax._numerics.programs import Effort, program
-from qpjax._numerics.spectra import to_modes
-from qpjax._numerics.trees import pick
+from qpjax._numerics.trees import map_unless_lone, pick
 from qpjax._orders.physics import SIDES
 from qpjax._sections.interface import Links, as_matrices
 from qpjax._sections.volume.fourier.equations import (
@@ -29,10 +29,13 @@ from qpjax._sections.volume.fourier.equations import (
     quarter_turned,
     unknowns_of,
 )
+from qpjax._sections.volume.fourier.media import Tensors
+from qpjax._sections.volume.fourier.mirrors import Classes, classes_of
 from qpjax._sections.volume.fourier.settings import FourierSettings
 
-MOST_DOUBLE = 200  # modes; the large inverses of a wide cell are kept in single precision, in half the time and memory
+MOST_DOUBLE = 200  # modes in a class; larger inverses are kept in single precision, in half the time and memory
 
+_AXES = np.array([[2, 0, 1, *[0, 0, 1, 1] * 2], [2, 0, 1, *[0, 1, 0, 1] * 2]])  # that each of the `_spectra` couples
 _LOSS = 1 + 0.01j  # keeps each polynomial's matrix regular
 _NORMAL = 0.6  # what a uniform medium takes for P: with 0 there are twice as many steps
 _LEAST_ANGLE, _MOST_SPREAD = 0.03, 0.45  # of its k^2
@@ -42,9 +45,9 @@ class Block(NamedTuple):
     """The inverses for some modes. A vector runs over x and y, and then over the modes."""
 
     kappa: Float[Array, "2 modes"]
-    inverse: Complex[Array, "layers modes modes"]  # of the matrix of 1 / k^2
+    inverse: Complex[Array, "layers 2 modes modes"]  # of the matrices of 1 / k^2, for x and for y
     projector: Complex[Array, "layers lateral lateral"]
-    upward: Complex[Array, "layers modes modes"]  # of the matrix of Ez
+    upward: Complex[Array, "layers 1 modes modes"]  # of the matrix of Ez
     levels: Complex[Array, "layers levels lateral lateral"]
     lids: Complex[Array, "tangential tangential"]
     reading: Complex[Array, "modes own own"]  # the lids' rows, for E on the lids
@@ -67,7 +70,7 @@ def _block(
     """Four arguments are each layer's matrices between the modes: of k^2, its inverse, P and k^2 (1 - P^2)."""
     count, lids, (reading, own) = kappa.shape[1], layers.variant.lids, lid_matrices
     same, turned, inverse, projector = jnp.eye(count), quarter_turned(kappa), inverted(inverse), _lateral(projector)
-    both = _lateral(jnp.eye(2)[..., None, None] * inverse[:, None, None])
+    both = _lateral(jnp.eye(2)[..., None, None] * inverse[:, None])
     media = _LOSS * (_lateral(tangential) + matmul(projector, matmul(both, projector)))
     upward = inverted(same * (kappa**2).sum(axis=0) - _LOSS * square)
     curls = _lateral((turned[:, None, :, None] * turned[:, :, None] * same)[None])
@@ -87,14 +90,14 @@ def _block(
         + own.transpose(1, 0, 2)[..., None] * same[:, None]
     )
     matrix = matrix.reshape(len(matrix) * count, -1).astype(precision)
-    return Block(kappa, inverse, projector, upward, levels, inverted(matrix), reading)
+    return Block(kappa, inverse, projector, upward[:, None], levels, inverted(matrix), reading)
 
 
 class Coupled(Block):
     """The products of a block, with parts that are laid out as in `Unknowns`."""
 
     def scalar(self, matrices: Array, parts: Complex[Array, "layers parts levels modes"]) -> Array:
-        return matmul(parts, matrices.swapaxes(1, 2)[:, None])
+        return matmul(parts, matrices.swapaxes(2, 3))
 
     def projected(self, parts: Complex[Array, "layers 2 levels modes"]) -> Array:
         return _apart(matmul(_together(parts), self.projector.swapaxes(1, 2)))
@@ -122,7 +125,7 @@ class Uncoupled(Block):
     """Blocks of one mode each, along a last axis. They come in thousands, and are worked on elementwise."""
 
     def scalar(self, matrices: Array, parts: Complex[Array, "layers parts levels modes"]) -> Array:
-        return matrices * parts
+        return matrices[:, :, 0] * parts
 
     def projected(self, parts: Complex[Array, "layers 2 levels modes"]) -> Array:
         return _NORMAL * parts
@@ -153,15 +156,17 @@ def _solved(layers: Layers, block: Coupled | Uncoupled, rows: Unknowns) -> Unkno
 
 class FourierPreconditioner(NamedTuple):
     layers: Layers
-    lowest: Coupled
+    classes: Classes
+    lowest: Coupled  # with a first axis for the classes
     others: Uncoupled | None
 
     def apply(self, rows: Complex[Array, "layers rows modes"]) -> Complex[Array, "layers rows modes"]:
-        count, levels = self.lowest.kappa.shape[1], self.layers.rates.shape[1]
+        levels, count = self.layers.rates.shape[1], rows.shape[-1] - (self.others.kappa.shape[-1] if self.others else 0)
+        axes = np.append(np.arange(rows.shape[1] - 4) // levels % 3, [1, 0, 1, 0])  # Hx has the parity of Ey
         solved = lambda block, rows: _solved(self.layers, block, unknowns_of(rows, levels)).joined()
-        if self.others is None:
-            return solved(self.lowest, rows)
-        return jnp.concatenate(list(map(solved, (self.lowest, self.others), jnp.split(rows, [count], -1))), axis=-1)
+        low, high = jnp.split(rows, [count], -1)
+        low = self.classes.merged(jax.vmap(solved)(self.lowest, self.classes.sorted(low, axes)), axes, count)
+        return jnp.concatenate([low, solved(self.others, high)], axis=-1) if self.others else low
 
 
 def _uniform_square(layers: Layers, kappa: Float[Array, "2"]) -> Complex[Array, " layers"]:
@@ -176,40 +181,65 @@ def _uniform_square(layers: Layers, kappa: Float[Array, "2"]) -> Complex[Array, 
     return (1 + spread / 3) * layers.scales * jnp.exp(1j * angle)
 
 
+def _class_block(
+    settings: FourierSettings,
+    layers: Layers,
+    lids: tuple[Array, ...],
+    spectra: Complex[Array, "layers 11 first second"],
+    own: Classes,
+) -> Block:
+    """Return the block of one class, given the Fourier coefficients that `_spectra` lists."""
+    (members, weights), variant, scales = own, layers.variant, layers.scales[:, None, None, None]
+    indices, (left, right), modes = jnp.asarray(settings.modes.indices)[members], weights[_AXES], members[0]
+    same, flat, matrices = jnp.eye(len(modes)), spectra.reshape(*spectra.shape[:2], -1), jnp.zeros(())
+    for i, j in np.ndindex(len(members), len(members)):
+        steps = (indices[i, :, None] - indices[j]) % np.array(settings.counts)
+        matrices += scaled(
+            flat[..., steps @ np.array([settings.counts[1], 1])], left[:, i, :, None] * right[:, j, None]
+        )
+    matrices = jnp.where((variant.kept[modes, None] & variant.kept[modes]) | (same > 0), matrices, 0)
+    lacking = same * ~weights.any(axis=1)[:, None]  # A uniform medium keeps the matrices regular there.
+    square, inverse, projector, tangential = jnp.split(matrices, [1, 3, 7], axis=1)
+    square += scales * lacking[2]
+    inverse += (lacking[:2] - 1j * same * variant.damping[modes]) / scales
+    tangential = tangential.at[:, ::3].add(scales * lacking[:2])
+    projector, tangential = (one.reshape(-1, 2, 2, *same.shape) for one in (projector, tangential))
+    precision = np.complex64 if len(modes) > MOST_DOUBLE and not settings.is_indefinite else complex
+    return _block(
+        layers, layers.kappa[:, modes], pick(lids, modes), square[:, 0], inverse, projector, tangential, precision
+    )
+
+
+def _spectra(settings: FourierSettings, layers: Layers) -> Complex[Array, "layers 11 first second"]:
+    """Return the Fourier coefficients of k^2, of its inverse twice, and of the lateral parts of P and k^2 (1 - P^2)."""
+
+    def of_layer(tensors: Tensors) -> Array:
+        pairs = (tensors.projector, tensors.tangential * tensors.square)
+        lateral = [pair[i, j] for pair in pairs for i, j in np.ndindex(2, 2)]
+        return (jnp.stack([tensors.square, tensors.inverse, tensors.inverse, *lateral]) * weights).sum(axis=1)
+
+    weights = jnp.asarray(layers.variant.values)[:, :1, None] ** 2 if settings.is_tapered else 1
+    return jnp.fft.fft2(jax.vmap(of_layer)(layers.tensors), norm="forward")
+
+
 @program(Effort.MEDIUM)
 def fourier_preconditioner(settings: FourierSettings, layers: Layers, links: Links) -> FourierPreconditioner:
-    count, tensors, (patterned, modes) = settings.factored, layers.tensors, (len(layers.scales), layers.kappa.shape[1])
+    count, (patterned, modes) = settings.factored, (len(layers.scales), layers.kappa.shape[1])
     zero = jnp.zeros((patterned, 2, 2, modes), complex)
     functions = (
         lambda x: lid_rows(links, x.reshape(zero.shape), zero),
         lambda x: lid_rows(links, zero, x.reshape(zero.shape)),
     )
     lids = tuple(as_matrices(function, (2 * patterned, 2), modes) for function in functions)
-    weights = jnp.asarray(layers.variant.values)[:, :1, None] ** 2 if settings.is_tapered else 1
-    steps = settings.modes.indices[:count, None] - settings.modes.indices[:count]
-
-    is_coupled = (layers.variant.kept[:count, None] & layers.variant.kept[:count]) | jnp.eye(count, dtype=bool)
-
-    def between(values: Array) -> Complex[Array, "... modes modes"]:
-        found = to_modes((values * weights).sum(axis=-3), steps.reshape(-1, 2))
-        return found.reshape(*found.shape[:-1], count, count) * is_coupled
-
-    tangential = jax.vmap(lambda one: one.tangential * one.square)(tensors)
-    square, inverse, projector, tangential = map(
-        between, (tensors.square, tensors.inverse, tensors.projector[:, :2, :2], tangential[:, :2, :2])
-    )
-    inverse -= 1j * jnp.diag(layers.variant.damping[:count]) / layers.scales[:, None, None]
-    precision = np.complex64 if count > MOST_DOUBLE and not settings.is_indefinite else complex
-    lowest = _block(
-        layers, layers.kappa[:, :count], pick(lids, slice(count)), square, inverse, projector, tangential, precision
-    )
+    classes = classes_of(settings.modes, count, settings.mirrors, layers.tensors.square, layers.kappa[:, 0])
+    lowest = map_unless_lone(partial(_class_block, settings, layers, lids, _spectra(settings, layers)), classes)
     same = jnp.eye(2)[..., None, None] * jnp.ones((patterned, 1, 1, 1, 1), complex)
 
     def alone(kappa: Float[Array, "2"], lids: tuple[Array, ...]) -> Block:
         square = _uniform_square(layers, kappa)[:, None, None]
-        uniform = square, 1 / square, _NORMAL * same, (1 - _NORMAL**2) * square[:, None, None] * same
+        uniform = square, 1 / square[:, None], _NORMAL * same, (1 - _NORMAL**2) * square[:, None, None] * same
         return _block(layers, kappa[:, None], pick(lids, None), *uniform)
 
     rest = layers.kappa[:, count:], pick(lids, slice(count, None))
     others = Uncoupled(*jax.vmap(alone, (1, 0), -1)(*rest)) if count < modes else None
-    return FourierPreconditioner(layers._replace(tensors=None), Coupled(*lowest), others)  # type: ignore[arg-type]
+    return FourierPreconditioner(layers._replace(tensors=None), classes, Coupled(*lowest), others)  # type: ignore[arg-type]

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.polynomial import legendre
 
 from qpjax._orders.modes import Modes
+from qpjax._sections.volume.fourier.mirrors import Mirror
 
 _COARSER = 0.62  # the coarser solve's radius, over the first's
 _PENALTY = 0.3  # on the projector's roughness
@@ -35,6 +36,7 @@ class FourierSettings:
     is_tapered: bool
     is_indefinite: bool  # as in a good metal
     factored: int  # the modes that the preconditioner couples
+    mirrors: tuple[Mirror, ...]
     vectors: int
 
     @property

@@ -75,7 +75,7 @@ class PillarOperator(Operator):
     weights: Float[Array, "nodes orders"]  # of the Green's function at each node, in the sum over the lattice
     green: Green  # at the nodes
     ports: PortBlocks
-    tails: list[Float[Array, "shapes 5 nodes functions functions"]]
+    tails: list[Float[Array, "shapes 5 functions nodes functions"]]  # as each step of GMRES reads them
     summed: Blocks | None = None  # for each order
     waves: list[Complex[Array, "orders shapes functions"]] = field(default_factory=list)
 
@@ -188,13 +188,14 @@ def operator_of(pillars: Pillars, variant: Variant) -> PillarOperator:
     shares = ~jnp.pad(variant.is_ported, (0, len(indices) - len(cell.modes))) - window.left_out(size) * (size > low)
     ports = ports_of_layers(cell, pillars.hosts, vertical)
 
-    def tails_of(kind: Group, shapes: Footprints) -> Float[Array, "shapes 5 nodes functions functions"]:
+    def tails_of(kind: Group, shapes: Footprints) -> Float[Array, "shapes 5 functions nodes functions"]:
         least, largest = settings.halves
         nodes = tail_rule(kind.basis, settings.low * least / 2, 2 * most * largest, settings.digits + 3)
         angles = settings.has_ellipses * (
             settings.degrees[0] + 2 * settings.digits + ceil(2 * (largest / least) ** 0.5)
         )
-        return map_unless_lone(lambda halves: tail_factors(kind.basis, nodes, window, halves, angles), shapes.halves)
+        of_shape = lambda halves: tail_factors(kind.basis, nodes, window, halves, angles).swapaxes(1, 2)
+        return map_unless_lone(of_shape, shapes.halves)
 
     largest = max(most + 2 * settings.bloch, 2 * np.pi * cell.modes.radii.max() + settings.bloch)
     return PillarOperator(

@@ -136,7 +136,7 @@ def preconditioner_of(
     weights: Float[Array, "nodes orders"],
     blocks: Blocks,
     ports: PortBlocks,
-    tails: list[Float[Array, "shapes 5 nodes functions functions"]],
+    tails: list[Float[Array, "shapes 5 functions nodes functions"]],
     links: Links,
 ) -> PillarPreconditioner:
     shut, modes, count = closed(ports, links), len(pillars.cell.modes), len(pillars.settings.patterned)
@@ -169,7 +169,7 @@ def preconditioner_of(
             pillars.fills(j),
             pillars.contrasts[j],
             transforms[j].values,
-            tails[j],
+            tails[j].swapaxes(2, 3),
             pillars.split(kept)[0][j],
         )
         found = map_unless_lone(partial(of_shape, kind.basis), shapes)

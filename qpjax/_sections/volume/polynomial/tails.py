@@ -159,8 +159,10 @@ class Moments(NamedTuple):
     upward: Complex[Array, "functions nodes heights"]
 
 
-def moments_of(factors: Factors, currents: Complex[Array, "functions 3 heights"]) -> Moments:
-    cc, cs, ss, c, s = real_matmul(factors.swapaxes(1, 2), currents).transpose(0, 3, 1, 2, 4)
+def moments_of(
+    factors: Float[Array, "5 functions nodes functions"], currents: Complex[Array, "functions 3 heights"]
+) -> Moments:
+    cc, cs, ss, c, s = real_matmul(factors, currents).transpose(0, 3, 1, 2, 4)
     along = jnp.stack([cc[0] + cs[1], cs[0] + ss[1]])
     return Moments(along, (cc + ss)[:2] - along, jnp.stack([c[2], s[2]]), c[0] + s[1], cc[2] + ss[2])
 
