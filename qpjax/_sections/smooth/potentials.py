@@ -92,7 +92,8 @@ def expansion_of(cell: Grid, fit: Float[Array | np.ndarray, "degree degree"], si
 
 
 def _against_channels(cell: Grid, expansion: Expansion, spectra: Spectra) -> tuple[Modal, Modal]:
-    sums = ((channel * spectra).sum(axis=0) for channel in (expansion.arriving, expansion.sine))
+    # Without the barrier XLA sums inside the gather, which reads the spectra out of order.
+    sums = (jax.lax.optimization_barrier((one * spectra).sum(axis=0)) for one in (expansion.arriving, expansion.sine))
     first, second = (from_spectrum(part, cell.indices) * (1 / np.prod(cell.counts)) for part in sums)
     return first, second
 
@@ -126,7 +127,8 @@ class Potentials:
         Call this in the program that applies them. Its temporaries share one allocation, whereas dozens of large
         results would stay with the C allocator after they are freed.
         """
-        return replace(self, near={}, columns={pairing: by_column(weights) for pairing, weights in self.near.items()})
+        columns = {pairing: by_column(weights, self.cell.counts) for pairing, weights in self.near.items()}
+        return replace(self, near={}, columns=columns)
 
     def apply(self, traces: Traces, link: Callable[[Amplitudes], Amplitudes]) -> tuple[Traces, Amplitudes]:
         """Return what Green's identity leaves over on each side: zero, if these are the traces of a field.

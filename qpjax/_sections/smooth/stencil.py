@@ -24,7 +24,7 @@ from qpjax._sections.smooth.settings import Settings
 
 Weights = Complex[Array, "rows cols 3 first second"]
 Packed = Complex[Array, "cols 3 rows sides*first*second"]
-Columns = list[list[Complex[Array, "rows sides*first*second"]]]
+Columns = list[list[Complex[Array, "rows sides 1 first second"]]]
 Nodal = Complex[Array, "sides parts first second"]
 
 _FLOOR = 1e-11  # of the care that interpolation takes of waves beyond its band
@@ -143,9 +143,12 @@ def of_side(weights: Packed, side: Int[Array, ""], counts: tuple[int, int]) -> W
     return own.reshape(*own.shape[:3], *counts).transpose(2, 0, 1, 3, 4)
 
 
-def by_column(weights: Packed) -> Columns:
-    """Return an array for each column of the stencil and each kernel. In a loop, XLA reads those without copying."""
-    arrays = jnp.split(weights.reshape(-1, weights.shape[3]), 3 * len(weights))
+def by_column(weights: Packed, counts: tuple[int, int]) -> Columns:
+    """Return an array for each column of the stencil and each kernel.
+
+    A loop reads those without copying. So does its transpose, provided that the loop does not reshape them.
+    """
+    arrays = jnp.split(weights.reshape(np.prod(weights.shape[:3]), -1, 1, *counts), 3 * len(weights))
     return [arrays[3 * col : 3 * col + 3] for col in range(len(weights))]
 
 
@@ -157,8 +160,7 @@ def near_sum(columns: Columns, monopoles: Nodal, dipoles: Nodal) -> tuple[Nodal,
 
     def add_row(totals: tuple[Nodal, Nodal], row: tuple[Array, Columns]) -> tuple[tuple[Nodal, Nodal], None]:
         (value, rise), strips = totals, [jax.lax.dynamic_slice_in_dim(part, row[0], first, axis=-2) for part in padded]
-        for col, column in enumerate(row[1]):
-            single, slope, bend = (kernel.reshape(-1, 1, first, second) for kernel in column)
+        for col, (single, slope, bend) in enumerate(row[1]):
             q, p = (strip[..., col : col + second] for strip in strips)
             value, rise = value + (single * q - slope * p), rise + (slope * q + bend * p)
         return (value, rise), None

@@ -198,7 +198,7 @@ def _class_block(
             flat[..., steps @ np.array([settings.counts[1], 1])], left[:, i, :, None] * right[:, j, None]
         )
     matrices = jnp.where((variant.kept[modes, None] & variant.kept[modes]) | (same > 0), matrices, 0)
-    lacking = same * ~weights.any(axis=1)[:, None]  # A uniform medium keeps the matrices regular there.
+    lacking = same * ~jnp.any(weights, axis=1)[:, None]  # A uniform medium keeps the matrices regular there.
     square, inverse, projector, tangential = jnp.split(matrices, [1, 3, 7], axis=1)
     square += scales * lacking[2]
     inverse += (lacking[:2] - 1j * same * variant.damping[modes]) / scales
