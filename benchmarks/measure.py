@@ -38,10 +38,9 @@ def _machine() -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
     return (
-        f"{cores} cores of {name[1] if name else platform.machine()} with {memory:.0f} GB, {platform.system()}, "
-        f"Python {platform.python_version()}, JAX {jax.__version__} on the {jax.default_backend().upper()}"
+        f"{cores} core{'s' * (cores != 1)} of {name[1] if name else platform.machine()}, "
+        f"with JAX {jax.__version__} on the {jax.default_backend().upper()}"
     )
 
 

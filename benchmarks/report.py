@@ -43,16 +43,12 @@ def write_up(folder: Path, source: Path, docs: Path) -> None:
     """Write the pages of `source` to `docs`, with the results in `folder` between their markers."""
     for page in _PAGES:
         text = (source / page).read_text(encoding="utf-8")
-        found = {place[2]: _records(folder, place[2]) for place in _PLACE.finditer(text)}
-        filled = {}
-        for section, records in found.items():
-            if rows := {name: row for record in records for name, row in record["rows"].items()}:
-                filled[section] = [getattr(tables, section)(rows), *_picture(folder, section, rows, docs)]
-        if machines := sorted({record["machine"] for records in found.values() for record in records}):
-            filled["machine"] = [f"Measured on {'; and on '.join(machines)}."]
         for place in reversed(list(_PLACE.finditer(text))):
-            if place[2] in filled:
-                text = text[: place.end(1)] + "\n" + "\n\n".join(filled[place[2]]) + "\n\n" + text[place.start(3) :]
+            section, records = place[2], _records(folder, place[2])
+            if rows := {name: row for record in records for name, row in record["rows"].items()}:
+                machines = "; and on ".join(sorted({record["machine"] for record in records}))
+                parts = getattr(tables, section)(rows), f"*On {machines}.*", *_picture(folder, section, rows, docs)
+                text = text[: place.end(1)] + "\n" + "\n\n".join(parts) + "\n\n" + text[place.start(3) :]
         with atomic_path(docs / page) as temporary:
             temporary.write_text(text, encoding="utf-8")
         print("Wrote", docs / page)
