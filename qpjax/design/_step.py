@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from qpjax._io.stored.design_checkpoint import is_key
 from qpjax.design._evaluate import Point
@@ -38,6 +38,11 @@ class _Table(NamedTuple):
 
 def _table(rows: list[tuple[Vector, float, Vector]]) -> _Table:
     return _Table._make(map(np.array, zip(*rows, *rows[:1] * (-len(rows) % _ROWS))))
+
+
+def _is_same(points: Vector | Array, x: Vector | Array, start: Vector | Array) -> Bool[Array | np.ndarray, "*rows"]:
+    """Return whether each point is x, but for the rounding of a step from `start`."""
+    return ((points == x) | (abs(points - x) <= 1e-15 * (abs(points) + abs(start)))).all(axis=-1)
 
 
 def _without_weak_types(state: optax.OptState) -> optax.OptState:
@@ -86,7 +91,7 @@ class Stepper:
             x = np.where(held, here.x, np.clip(x, lower, upper))
             # The line search's last point comes again as the update, but for rounding.
             for known in tried:
-                if (abs(known.x - x) <= 1e-15 * (abs(x) + abs(here.x))).all():
+                if _is_same(known.x, x, here.x):
                     return known
             tried.append(evaluate(x))
             return tried[-1]
@@ -113,6 +118,8 @@ class Stepper:
             change, new_state, missed, has_searched = self._update(state, _table(rows))
             if np.isnan(missed := np.asarray(missed)).any():
                 return np.asarray(change), _without_weak_types(new_state), bool(has_searched)
+            if any(np.array_equal(missed, row[0]) for row in rows):
+                raise RuntimeError("The optimiser keeps asking for a point that it was given. Try optax.adam(rate).")
             rows.append((missed, *function(missed)))
 
     def _traced_update(
@@ -124,7 +131,7 @@ class Stepper:
 
         def look_up(tree: PyTree) -> tuple[Array, Array]:
             y = stop_gradient(variables.vector(tree))
-            is_here = (points == y).all(axis=1)
+            is_here = _is_same(points, y, points[0])  # XLA may compute y twice, and round it differently each time
             missed[...] = jnp.where(is_here.any() | ~jnp.isnan(missed[0]), missed[...], y)
             return jnp.where(is_here.any(), values[is_here.argmax()], np.inf), gradients[is_here.argmax()]
 
