@@ -92,8 +92,7 @@ def expansion_of(cell: Grid, fit: Float[Array | np.ndarray, "degree degree"], si
 
 
 def _against_channels(cell: Grid, expansion: Expansion, spectra: Spectra) -> tuple[Modal, Modal]:
-    # Without the barrier XLA sums inside the gather, which reads the spectra out of order.
-    sums = (jax.lax.optimization_barrier((one * spectra).sum(axis=0)) for one in (expansion.arriving, expansion.sine))
+    sums = ((channel * spectra).sum(axis=0) for channel in (expansion.arriving, expansion.sine))
     first, second = (from_spectrum(part, cell.indices) * (1 / np.prod(cell.counts)) for part in sums)
     return first, second
 

@@ -25,13 +25,11 @@ class Unknowns(NamedTuple):
     lids: Complex[Array, "layers 2 2 modes"]  # the tangential H on top and at the bottom
 
     def joined(self) -> Complex[Array, "layers rows modes"]:
-        """Without the barrier, XLA makes one slow loop of all that leads to the parts."""
-        parts = [part.reshape(len(part), -1, part.shape[-1]) for part in self]
-        return jnp.concatenate(jax.lax.optimization_barrier(parts), axis=1)
+        return jnp.concatenate([part.reshape(len(part), -1, part.shape[-1]) for part in self], axis=1)
 
 
 def unknowns_of(x: Complex[Array, "layers rows modes"], levels: int) -> Unknowns:
-    parts = jax.lax.optimization_barrier(jnp.split(x, [3 * levels, x.shape[1] - 4], axis=1))  # as in `joined`
+    parts = jnp.split(x, [3 * levels, x.shape[1] - 4], axis=1)
     return Unknowns(*(part.reshape(len(x), -1, size, x.shape[-1]) for part, size in zip(parts, (levels, levels, 2))))
 
 

@@ -132,7 +132,7 @@ class Uncoupled(Block):
 
     def lateral(self, parts: Complex[Array, "layers 2 levels modes"]) -> Array:
         rows = [self.levels[:, :, i, 0] * parts[:, 0] + self.levels[:, :, i, 1] * parts[:, 1] for i in range(2)]
-        return optimization_barrier(jnp.stack(rows, axis=1))  # or XLA computes it again for each reader
+        return optimization_barrier(jnp.stack(rows, axis=1))  # or XLA unstacks the rows, and repeats them for each use
 
     def magnetic(self, rows: Complex[Array, "own modes"], electric: Complex[Array, "own modes"]) -> Array:
         return (self.lids * (rows - (self.reading[0] * electric).sum(axis=1))).sum(axis=1)
