@@ -16,6 +16,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PyTree
 
 from qpjax._io.stored.design_checkpoint import is_key
+from qpjax._numerics.trees import namespace
 from qpjax.design._evaluate import Point
 from qpjax.design._variables import Variables, Vector
 
@@ -42,7 +43,8 @@ def _table(rows: list[tuple[Vector, float, Vector]]) -> _Table:
 
 def _is_same(points: Vector | Array, x: Vector | Array, start: Vector | Array) -> Bool[Array | np.ndarray, "*rows"]:
     """Return whether each point is x, but for the rounding of a step from `start`."""
-    return ((points == x) | (abs(points - x) <= 1e-15 * abs(points) + 1e-15 * abs(start))).all(axis=-1)
+    xp = namespace(points, x)
+    return ((points == x) | (xp.abs(points - x) <= 1e-15 * (xp.abs(points) + xp.abs(start)))).all(axis=-1)
 
 
 def _without_weak_types(state: optax.OptState) -> optax.OptState:
