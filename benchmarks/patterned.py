@@ -1,6 +1,7 @@
 """Pillars and pixel maps: against fmmax, as a library, and in wide cells."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ from scipy import ndimage
 
 import qpjax as qp
 from benchmarks.cases import Problem
-from benchmarks.measure import Run, peak_gb
+from benchmarks.measure import Run, peak_gb, planned
 from qpjax._solution.assemble import solution_at
 from qpjax._solver.task import Request
 
@@ -20,6 +21,7 @@ _PILLARS = {
     "gold_disc": ((0.8, 0.3, 0.04, 1.5), 0.16 + 5.1j, {"circle": (0, 0, 0.07)}),
 }
 _TERMS = [100, 200, 400, 600, 900]
+_BLOBS = 9  # patterns, since on any one the error of either solver may pass through zero
 _PIXELS = 700  # each way, of fmmax's cell
 
 
@@ -67,34 +69,35 @@ def library(run: Run, _: str) -> None:
     run.save("library", points=found.failed.size, failed=int(found.failed.sum()), **figures, peak_gb=peak_gb())
 
 
+def _blobs(seed: int) -> np.ndarray:
+    noise = np.random.default_rng(seed).normal(size=(118, 45))
+    return 1.0 * (ndimage.gaussian_filter(noise + noise[:, ::-1], 5, mode="wrap") > 0)
+
+
 def metagrating(run: Run, _: str) -> None:
     """Time the efficiency of order (1, 0) with its gradient by every pixel, on seeded random blobs of silicon."""
     from benchmarks.staircase import PatternedLayer
 
-    fill = 1.0 * (ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(118, 45)), 5, mode="wrap") > 0)
-    period, faces, wave = (
-        (1.05 / np.sin(np.radians(50)), 0.525),
-        qp.shapes.planes([0.325]),
-        qp.PlaneWave(polarization="p"),
-    )
+    fills, period = list(map(_blobs, run.ladder(list(range(_BLOBS))))), (1.05 / np.sin(np.radians(50)), 0.525)
+    faces, wave = qp.shapes.planes([0.325]), qp.PlaneWave(polarization="p")
     stack = lambda fill: qp.Stack.optical(period, 1.05, [1.45, 1, 1], faces, inclusions=[qp.Pattern(1, 3.45, fill)])
-    resolution = finer = qp.choose_resolution(stack(fill), wave, tol=0.3, progress=False)
-    while finer.modes < fill.size and not run.quick:
-        finer = finer.refined()
-    reference = solution_at(stack(fill), wave, finer, Request(other_polarization=False, estimate=False))
-    wanted = float(reference.transmitted.efficiency((1, 0)))
 
-    def ours(resolution: qp.Resolution, fill: jax.Array) -> jax.Array:
-        return qp.solve(stack(fill), wave, resolution, progress=False).transmitted.efficiency((1, 0))
+    def ours(modes: int) -> tuple[str, Callable]:
+        resolution = planned([(stack(fills[0]), wave)], 0.1)
+        while resolution.modes < modes and not run.quick:
+            resolution = resolution.refined()
+        request = Request(other_polarization=False, estimate=False)
+        efficiency = lambda fill: solution_at(stack(fill), wave, resolution, request).transmitted.efficiency((1, 0))
+        return f"qpjax, {resolution.modes:,} modes", efficiency
 
-    layer = PatternedLayer(stack(fill), 45 if run.quick else 400)
-    functions = {
-        "fmmax, 400 terms": lambda fill: layer.efficiency((1 + 2.45 * fill.repeat(2, 0).repeat(2, 1)) ** 2 + 0j, (1, 0))
-    }
-    functions[f"qpjax, {resolution.modes} modes"] = partial(ours, resolution)
-    for name, function in functions.items():
-        (value, _), figures = run.time(partial(jax.jit(jax.value_and_grad(function)), fill))
-        run.save(name, solver=name, **figures, error=abs(float(value) - wanted))
+    layer = PatternedLayer(stack(fills[0]), 45 if run.quick else 400)
+    theirs = lambda fill: layer.efficiency((1 + 2.45 * fill.repeat(2, 0).repeat(2, 1)) ** 2 + 0j, (1, 0))
+    wanted = np.array(list(map(ours(1.5 * fills[0].size)[1], fills)))
+    for name, function in [("fmmax, 400 terms", theirs), *map(ours, run.ladder([400, 1000, 2000]))]:
+        both = jax.jit(jax.value_and_grad(function))
+        (first, _), figures = run.time(partial(both, fills[0]))
+        errors = abs(np.array([first, *(both(fill)[0] for fill in fills[1:])]) - wanted)
+        run.save(name, solver=name, **figures, median=np.median(errors), error=errors.max())
 
 
 def lens(run: Run, job: str) -> None:

@@ -167,7 +167,8 @@ def library(rows: Rows) -> str:
 
 
 def metagrating(rows: Rows) -> str:
-    return _columns(rows.values(), {"Solver": "solver", "Error in efficiency": "error", "Seconds": "seconds"})
+    columns = {"Solver": "solver", "Median error": "median", "Largest error": "error", "Seconds": "seconds"}
+    return _columns(rows.values(), columns)
 
 
 def lens(rows: Rows) -> str:
