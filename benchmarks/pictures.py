@@ -20,7 +20,7 @@ def new(width: float = 5.5, height: float = 3.6) -> Figure:
 
 def save(figure: Figure, path: Path) -> None:
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=90)
+        figure.savefig(temporary, format="png", dpi=90)
     plt.close(figure)
 
 
