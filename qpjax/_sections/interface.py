@@ -216,6 +216,7 @@ class RunPlan(ABC):
     """A few numbers that describe a class of problems, and so fix a discretisation. It is hashable."""
 
     gain: ClassVar[float] = 1.0  # digits, in one refinement
+    has_false_poles: ClassVar[bool] = True  # as Green's identity has. Equations in the volume have only the true ones.
 
     @property
     @abstractmethod

@@ -152,6 +152,16 @@ def test_a_nearly_bound_state_has_its_q_though_its_place_is_less_sure_than_its_w
     assert poles[1]._width_error < -0.05 * poles[1].frequency_ratio.imag < poles[1].error_estimate
 
 
+@pytest.mark.long
+def test_a_pole_that_is_narrower_than_a_loose_tolerance_is_not_taken_for_a_false_one():
+    pair = [qp.Pillar(1, 3.48, ellipse=(0.24 * s, 0, 0.13, 0.28), angle_deg=8 * s) for s in (-1, 1)]
+    stack = qp.Stack.optical((0.96, 0.66), 1.6, [1, 1, 1.45], qp.shapes.planes([0.22]), inclusions=pair)
+    wave = qp.PlaneWave(polarization="p")
+    coarse = qp.choose_resolution(stack, wave, tol=1e-2)
+    rough, fine = (qp.follow_resonance(stack, wave, 1.01, one) for one in (coarse, coarse.refined()))
+    assert rough.frequency_ratio == approx(fine.frequency_ratio, abs=float(rough.error_estimate))
+
+
 def curl(gradient):
     return np.stack([gradient[..., b, a] - gradient[..., a, b] for a, b in ((1, 2), (2, 0), (0, 1))], axis=-1)
 

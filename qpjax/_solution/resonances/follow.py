@@ -206,7 +206,8 @@ def _cluster(probe: Probe, size: Array, guess: Array, moving: Array, is_found: A
     strength, background = jnp.linalg.norm(own), jnp.linalg.norm(stop_gradient(fine[-1]))
     is_weak = strength * size < _WEAK * responses.floor.max() * abs(centre) * background
     is_there = (abs(places[0]) < _FURTHEST) & (errors[0] < 0.1) & (jnp.linalg.norm(fine[0]) > _FAINTEST)
-    is_false = is_there & is_weak & (jnp.linalg.norm(own - other) > strength / 2) & (not probe.is_flat)
+    is_false = is_there & is_weak & (jnp.linalg.norm(own - other) > strength / 2)
+    is_false &= any(run.has_false_poles for run in probe.plan.runs)
     valid = is_found & is_there & ~is_false
     valid &= is_valid(probe.stack, probe.wave, probe.plan.rules(probe.stack, probe.wave))
     validity, others = jnp.where(valid, 1.0, jnp.nan), stop_gradient(places[1:])

@@ -49,6 +49,7 @@ class FourierPlan(RunPlan):
     tol: float
     excitations: int = 1
     gain: ClassVar[float] = _GAIN
+    has_false_poles: ClassVar[bool] = False
 
     @property
     def sections(self) -> Sections:

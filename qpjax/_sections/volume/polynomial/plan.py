@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from operator import attrgetter
-from typing import Self
+from typing import ClassVar, Self
 
 from qpjax._orders.modes import Modes
 from qpjax._problem.rims import are_apart, has_no_critical_edge
@@ -32,6 +32,8 @@ def skins_for(digits: int) -> int:
 
 @dataclass(frozen=True)
 class PillarPlan(PillarSettings, RunPlan):
+    has_false_poles: ClassVar[bool] = False
+
     @property
     def sections(self) -> Sections:
         return tuple((layer, layer) for layer in self.patterned)
