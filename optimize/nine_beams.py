@@ -26,7 +26,7 @@ result = qp.design.run(build, objective, start, optimizer=optax.lbfgs(), steps=1
 beams = result.solution.transmitted.efficiencies(BEAMS)
 print(np.round(beams.reshape(3, 3), 4))
 print(f"The nine beams carry {beams.sum():.1%}, and are equal to {np.ptp(beams) / (beams.max() + beams.min()):.1%}")
-print(f"That was checked at a finer resolution, with an error estimate of {result.error_estimate:.0e}")
+print(f"The error estimate is {result.error_estimate:.0e}")
 
 stack, wave = build(result.params)
 left, middle, right = study.panels(3)

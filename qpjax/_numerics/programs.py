@@ -24,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
 KEPT = 10  # executables of one function. Each holds many memory maps, of which a process may have only so many.
+_LEVEL = "xla_backend_optimization_level"
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_default_device")
 
 
@@ -37,10 +38,14 @@ class Effort(IntEnum):
 
 @cache
 def _options(effort: Effort) -> dict[str, Any]:
-    """Return the compiler's options. The older emitters compile in half the time, but not every XLA has them."""
+    """Return the compiler's options.
+
+    LLVM's first level compiles up to four times as fast as its default, and the code is about as quick. A user's own
+    level is left alone. The older emitters compile in half the time, but not every XLA has them.
+    """
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
-    if effort == Effort.LOW:
-        options |= {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+    if effort == Effort.LOW or (effort == Effort.MEDIUM and _LEVEL not in os.environ.get("XLA_FLAGS", "")):
+        options |= {_LEVEL: int(effort), "xla_llvm_disable_expensive_passes": True}
     try:
         jax.jit(lambda: None).lower().compile({"xla_cpu_use_fusion_emitters": False})
     except jax.errors.JaxRuntimeError:
