@@ -108,4 +108,4 @@ def lens(run: Run, job: str) -> None:
     start = time.perf_counter()
     solution = qp.solve(*_on_glass(0.532, count * pitch, 0.6, 1.46, parts), tol=3e-2)
     figures = {"estimate": float(solution.error_estimate), "seconds": time.perf_counter() - start}
-    run.save(job, count=count**2, unknowns=solution.resolution.unknowns, **figures, peak_gb=peak_gb())
+    run.save(job, unknowns=solution.resolution.unknowns, **figures, peak_gb=peak_gb())

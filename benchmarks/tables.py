@@ -172,7 +172,8 @@ def metagrating(rows: Rows) -> str:
 
 
 def lens(rows: Rows) -> str:
-    return _columns(_by_count(rows), {"Pillars": "count", "Unknowns": "unknowns", "Estimate": "estimate"} | _COST)
+    columns = {"Pillars each way": "count", "Unknowns": "unknowns", "Estimate": "estimate"}
+    return _columns(_by_count(rows), columns | _COST)
 
 
 def scaling(rows: Rows) -> str:
