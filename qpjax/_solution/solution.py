@@ -84,7 +84,7 @@ class Solution(Frozen):
     def psi_deg(self) -> Float[Array, "*batch"]:
         """The ellipsometric Psi of the specular reflection: r_pp / r_ss = tan(Psi) exp(-i Delta).
 
-        With an incoherent layer, tan(Psi)^2 is the ratio of the means of |r_pp|^2 and |r_ss|^2.
+        With an incoherent layer, tan(Psi)^2 is the ratio of the means of ``|r_pp|^2`` and ``|r_ss|^2``.
         """
         means = self.reflected._coherency((0, 0)).real
         return jnp.degrees(jnp.arctan2(jnp.sqrt(abs(means[..., 1, 1, 1, 1])), jnp.sqrt(abs(means[..., 0, 0, 0, 0]))))

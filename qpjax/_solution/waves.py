@@ -124,7 +124,7 @@ class Outgoing(Frozen):
     def mueller(self, order: Order) -> Float[Array, "*batch 4 4"]:
         """Return the Mueller matrix, as ellipsometers report it, with the unpolarised efficiency in its first entry.
 
-        Stokes's parameters are |p|^2 + |s|^2, |p|^2 - |s|^2, 2 Re(p s*) and 2 Im(p s*), with the s and p of `jones`.
+        Stokes's parameters are ``|p|^2 + |s|^2``, ``|p|^2 - |s|^2``, 2 Re(p s*) and 2 Im(p s*), as in `jones`.
         """
         return mueller_of(self._coherency(order))
 
