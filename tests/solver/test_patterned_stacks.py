@@ -52,5 +52,5 @@ def test_a_mirror_sends_all_back(basis):
 @pytest.mark.parametrize("basis", LONG)
 def test_the_power_through_the_two_halves_of_a_cell_is_the_transmittance(basis):
     solution = solved(basis)
-    halves = solution.power_through(-0.3, [(-0.125, 0, 0.25, 0.4), (0.125, 0, 0.25, 0.4)])
-    assert halves.sum() == approx(solution.transmittance, abs=2e-3) and halves[0] != approx(halves[1], abs=2e-3)
+    halves = solution.power_through(-0.1, [(-0.125, 0, 0.25, 0.4), (0.125, 0, 0.25, 0.4)])
+    assert halves.sum() == approx(solution.transmittance, abs=2e-3) and halves[0] != approx(halves[1], abs=1e-2)
