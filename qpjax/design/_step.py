@@ -44,7 +44,7 @@ def _table(rows: list[tuple[Vector, float, Vector]]) -> _Table:
 def _is_same(points: Vector | Array, x: Vector | Array, start: Vector | Array) -> Bool[Array | np.ndarray, "*rows"]:
     """Return whether each point is x, but for the rounding of a step from `start`."""
     xp = namespace(points, x)
-    return ((points == x) | (xp.abs(points - x) <= 1e-15 * (xp.abs(points) + xp.abs(start)))).all(axis=-1)
+    return ((points == x) | (xp.abs(points - x) < 1e-15 * (xp.abs(points) + xp.abs(start)))).all(axis=-1)
 
 
 def _without_weak_types(state: optax.OptState) -> optax.OptState:
