@@ -40,6 +40,11 @@ def solve_wavy(light, face=None, **changes):
     return qp.solve(*glass(light, [face or wavy()], **changes), wavy_resolution(light))
 
 
+def layer_of(*parts, period=(0.6, 0.5), height=0.2, indices=(1, 1, 1.5)):
+    """Return one patterned layer on glass."""
+    return qp.Stack.optical(period, 0.8, indices, [qp.Surface.flat(height), qp.Surface.flat(0)], inclusions=parts)
+
+
 def amplitudes(solution):
     """Return every open order's amplitude in one flat array."""
     sides = (solution.reflected, solution.transmitted)

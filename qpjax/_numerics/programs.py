@@ -40,8 +40,8 @@ class Effort(IntEnum):
 def _options(effort: Effort) -> dict[str, Any]:
     """Return the compiler's options.
 
-    LLVM's first level compiles up to four times as fast as its default, and the code is about as quick. A user's own
-    level is left alone. The older emitters compile in half the time, but not every XLA has them.
+    LLVM's first level compiles up to four times as fast as its default, and the code is about as quick. At medium
+    effort a user's own level wins. The older emitters compile in half the time, but not every XLA has them.
     """
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
     if effort == Effort.LOW or (effort == Effort.MEDIUM and _LEVEL not in os.environ.get("XLA_FLAGS", "")):

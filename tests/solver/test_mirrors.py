@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import approx
+from problems import approx, layer_of
 
 import qpjax as qp
 from qpjax._orders.modes import Modes
@@ -14,10 +14,6 @@ NOISE = np.random.default_rng(0).uniform(size=(8, 6))
 EVEN_IN_Y = (NOISE + NOISE[:, ::-1]) / 2
 EVEN = (EVEN_IN_Y + EVEN_IN_Y[::-1]) / 2
 NORMAL = qp.PlaneWave(polarization=(1, 0.5j))
-
-
-def layer_of(*parts, period=(0.6, 0.5)):
-    return qp.Stack.optical(period, 0.8, (1, 1, 1.5), qp.shapes.planes([0.2]), inclusions=parts)
 
 
 def pattern(fill, **options):

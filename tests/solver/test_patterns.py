@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from problems import amplitudes, approx, central_difference
+from problems import amplitudes, approx, central_difference, layer_of
 
 import qpjax as qp
 from qpjax._numerics.spectra import fft_orders
@@ -13,10 +13,6 @@ from qpjax._solver.plan import plan_for
 
 FLAT = qp.Surface.flat
 OBLIQUE = qp.PlaneWave(polar_deg=25, azimuth_deg=30, polarization="p")
-
-
-def layer_of(*parts, period=(0.6, 0.5), height=0.2, indices=(1, 1, 1.5)):
-    return qp.Stack.optical(period, 0.8, indices, [FLAT(height), FLAT(0)], inclusions=parts)
 
 
 def spectra(stack, counts=(9, 7), height=0.0):

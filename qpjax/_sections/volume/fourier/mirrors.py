@@ -2,7 +2,7 @@
 
 The equations do not couple a field that is even under such a mirror to one that is odd. So the preconditioner factors
 each class by itself, in a quarter of the time for each mirror. Nothing else relies on a mirror. If the cell or the wave
-has lost it since the plan was made, the classes become rings of modes, which costs only some more steps of GMRES.
+has lost it since the plan was made, the classes become rings of modes, and GMRES takes more steps.
 """
 
 from functools import lru_cache
@@ -84,11 +84,10 @@ def _tables(modes: Modes, count: int, mirrors: tuple[Mirror, ...]) -> tuple[Clas
     """Return the classes of so many modes; and rings of them, of the same shape."""
     indices, flips = modes.indices[:count], (np.arange(2 ** len(mirrors))[:, None] >> np.arange(len(mirrors))) & 1
     places = {tuple(index): place for place, index in enumerate(indices.tolist())}
-    index_signs, part_signs = (
-        1 - 2 * flips @ np.eye(size, dtype=int)[[mirror[which] for mirror in mirrors]]
-        for size, which in ((2, 1), (3, 0))
-    )
-    first = indices[(indices[:, [mirror.harmonic for mirror in mirrors]] >= 0).all(axis=1)]
+    axes, harmonics = [mirror.axis for mirror in mirrors], [mirror.harmonic for mirror in mirrors]
+    index_signs = 1 - 2 * flips @ np.eye(2, dtype=int)[harmonics]
+    part_signs = 1 - 2 * flips @ np.eye(3, dtype=int)[axes]
+    first = indices[(indices[:, harmonics] >= 0).all(axis=1)]
     members = np.array([[places[tuple(index)] for index in (first * signs).tolist()] for signs in index_signs])
     signs, is_fixed = ((-1) ** (flips @ flips.T))[:, None, :, None] * part_signs.T[..., None], members == members[0]
     exists = (signs * is_fixed).sum(axis=2, keepdims=True) > 0

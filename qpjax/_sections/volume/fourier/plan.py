@@ -140,8 +140,7 @@ class FourierPlan(RunPlan):
 
     def build(self, run: Run, model: Model, stack: Stack) -> FourierLayers:
         outlines = tuple(one and one.outlines(4 * np.pi * self.modes.radius) for one in self.drawn)
-        radii = self.modes.radii
-        factored = int((radii <= radii[: self.factored].max() + 1e-9).sum())  # with all of their images
+        factored = len(self.modes.within(self.modes.radii[: self.factored].max()))  # with all of their images
         settings = FourierSettings(
             self.modes,
             self.patterned,
